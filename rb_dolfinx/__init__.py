@@ -1,0 +1,1 @@
+"""Certified reduced-basis homogenization on FEniCSx."""

@@ -1,0 +1,1 @@
+"""The periodic cell: readers, lattice, multipoint constraint and shape maps."""
