@@ -1,0 +1,1 @@
+"""One parser for each mesh format. Each returns a `RawMesh`."""

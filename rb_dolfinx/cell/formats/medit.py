@@ -1,0 +1,60 @@
+"""Medit's text format.
+
+meshio rounds the coordinates of version 1 to single precision, and stops at keywords that it
+does not know, so the format is parsed here.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from rb_dolfinx.cell.formats.raw_mesh import Block, Floats, RawMesh, renumbered, without_boundary
+from rb_dolfinx.cell.formats.text import decode, integers, numbers, read_content
+from rb_dolfinx.online.errors import FileError
+
+_ELEMENTS = {
+    "triangles": ("triangle", 3),
+    "trianglesp2": ("triangle", 6),
+    "quadrilaterals": ("quadrilateral", 4),
+    "quadrilateralsq2": ("quadrilateral", 9),
+    "tetrahedra": ("tetrahedron", 4),
+    "tetrahedrap2": ("tetrahedron", 10),
+    "hexahedra": ("hexahedron", 8),
+    "hexaedra": ("hexahedron", 8),
+    "prisms": ("prism", 6),
+    "pentahedra": ("prism", 6),
+    "pyramids": ("pyramid", 5),
+}
+_KEYWORD = re.compile(r"(?<!\S)(?!nan\b|inf\b|infinity\b)([a-z]\w+)(?!\S)")
+_OTHER_ELEMENTS = re.compile(rf"(?:{'|'.join(_ELEMENTS)})[pq]\d|poly")
+
+
+def read_medit(path: Path) -> RawMesh:
+    """Parse a Medit file. Element references are the tags."""
+    text = re.sub(r'#.*|".*"', "", decode(read_content(path)).lower())
+    _, *parts = _KEYWORD.split(text)
+    sections = list(zip(parts[::2], parts[1::2], strict=True))
+    bodies = dict(sections)
+    if not {"dimension", "vertices"} <= bodies.keys():
+        raise FileError("it lacks Dimension or Vertices, so it is not a Medit mesh")
+    points = _table("vertices", bodies["vertices"], int(bodies["dimension"]) + 1)[:, :-1]
+    blocks = []
+    for keyword, body in sections:
+        if keyword in _ELEMENTS:
+            shape, node_count = _ELEMENTS[keyword]
+            rows = integers(_table(keyword, body, node_count + 1))
+            blocks.append(Block(shape, rows[:, :-1], rows[:, -1]))
+        elif _OTHER_ELEMENTS.match(keyword):
+            raise FileError(f"its section {keyword!r} is not supported")
+    return RawMesh(points, renumbered(without_boundary(blocks), np.arange(len(points)) + 1))
+
+
+def _table(keyword: str, body: str, width: int) -> Floats:
+    values = numbers(body)
+    if not len(values) or len(values) - 1 != values[0] * width:
+        raise FileError(
+            f"its section {keyword!r} is truncated, or does not hold the rows of {width} numbers "
+            "that it declares"
+        )
+    return values[1:].reshape(-1, width)

@@ -1,0 +1,126 @@
+"""Reading a mesh file into plain arrays. Serial: nothing here communicates."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from rb_dolfinx.cell.cell_validity import check_cells
+from rb_dolfinx.cell.element_groups import assign_phases
+from rb_dolfinx.cell.elements import VERTEX_COUNTS, is_straight, split_quadrilaterals, to_basix
+from rb_dolfinx.cell.formats.abaqus import read_abaqus
+from rb_dolfinx.cell.formats.gmsh import read_gmsh
+from rb_dolfinx.cell.formats.medit import read_medit
+from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, Block, Floats, Integers, RawMesh
+from rb_dolfinx.cell.formats.through_meshio import read_binary_medit, read_vtk, read_vtu
+from rb_dolfinx.cell.formats.xdmf import read_xdmf
+from rb_dolfinx.cell.mesh_data import MeshData
+from rb_dolfinx.online.errors import FileError
+
+_FORMATS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
+    ".msh": ("Gmsh", read_gmsh),
+    ".xdmf": ("XDMF", read_xdmf),
+    ".xmf": ("XDMF", read_xdmf),
+    ".vtk": ("VTK", read_vtk),
+    ".vtu": ("VTU", read_vtu),
+    ".mesh": ("Medit", read_medit),
+    ".meshb": ("Medit", read_binary_medit),
+    ".inp": ("Abaqus", read_abaqus),
+}
+
+
+def read_mesh(path: str | os.PathLike[str]) -> MeshData:
+    """Read the cells and phases of a Gmsh, XDMF, VTK, Medit or Abaqus file.
+
+    Boundary elements and unused nodes are dropped, and a flat mesh loses its z coordinate.
+
+    Args:
+        path: The file. Its extension, in either case, selects the format.
+
+    Returns:
+        A mesh of one cell type. Its notices say what was repaired or assumed.
+
+    Raises:
+        FileError: If the file cannot be used. The message names the file and the cause.
+    """
+    try:
+        return _mesh_data(_parse(Path(path)))
+    except OSError as error:
+        cause = error.strerror or error
+        raise FileError(f"Cannot read the mesh {os.fspath(path)}: {cause}.") from error.__cause__
+
+
+def _parse(path: Path) -> RawMesh:
+    size = path.stat().st_size
+    if path.suffix.lower() not in _FORMATS:
+        raise FileError(f"its extension is none of {', '.join(_FORMATS)}")
+    if size == 0:
+        raise FileError("the file is empty")
+    format_name, parse = _FORMATS[path.suffix.lower()]
+    try:
+        return parse(path)
+    except OSError:
+        raise
+    except Exception as error:  # damage surfaces as anything, from zlib.error to AssertionError
+        detail = f"{type(error).__name__}: {str(error)[:200]}".rstrip(": ")
+        raise FileError(f"it is truncated or not valid {format_name} ({detail})") from error
+
+
+def _mesh_data(raw: RawMesh) -> MeshData:
+    points, shape, cells, tags, type_notices = _one_cell_type(_coordinates(raw), raw.blocks)
+    cells, tags, group_notices = assign_phases(cells, tags, raw.names)
+    notices = [*raw.notices, *type_notices, *group_notices]
+    degree = 1 if cells.shape[1] == VERTEX_COUNTS[shape] else 2
+    if degree == 2 and is_straight(shape, points, cells):
+        degree, cells = 1, cells[:, : VERTEX_COUNTS[shape]]
+        notices.append("The second-order elements are all straight, so the geometry has degree 1.")
+    used, inverse = np.unique(cells, return_inverse=True)
+    phases = set(np.unique(tags).tolist())
+    names = {name: tag for name, tag in raw.names.items() if tag in phases}
+    cells = inverse.reshape(cells.shape).astype(np.int64)
+    mesh = MeshData(points[used], cells, shape, degree, tags, names, tuple(notices))
+    check_cells(mesh)
+    return mesh
+
+
+def _coordinates(raw: RawMesh) -> Floats:
+    """Check the points that the elements use, and return as many coordinates as they need."""
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.blocks]))
+    if len(missing := used[(used < 0) | (used >= len(raw.points))]):
+        raise FileError(f"an element uses node {missing[0]}, which is not defined")
+    points, dimension = raw.points[used], DIMENSIONS[raw.blocks[0].shape]
+    if len(faulty := points[~np.isfinite(points).all(axis=1)]):
+        raise FileError(f"the coordinates of a node are not finite: {faulty[0].tolist()}")
+    if points.shape[1] < dimension:
+        raise FileError(f"its elements are {dimension}D, but its nodes are {points.shape[1]}D")
+    extent = np.ptp(points, axis=0)
+    if (extent[dimension:] > 1e-6 * extent.max()).any():
+        raise FileError(
+            "it is a surface in 3D; a 2D mesh must lie in a plane of constant z, and a 3D mesh "
+            "needs volume elements (in Gmsh, a physical volume)"
+        )
+    return raw.points[:, :dimension]
+
+
+def _one_cell_type(
+    points: Floats, blocks: list[Block]
+) -> tuple[Floats, str, Integers, Integers, list[str]]:
+    """Join the blocks into points, a shape, cells in Basix's order, their tags, and notices."""
+    kinds = sorted({(block.shape, block.nodes.shape[1]) for block in blocks})
+    shapes = sorted({shape for shape, _ in kinds})
+    is_split = shapes == ["quadrilateral", "triangle"]
+    cells, tags, notices = [], [], []
+    for shape, size in kinds:
+        alike = [block for block in blocks if (block.shape, block.nodes.shape[1]) == (shape, size)]
+        points, nodes = to_basix(shape, points, np.concatenate([block.nodes for block in alike]))
+        groups = np.concatenate([block.tags for block in alike])
+        if is_split and shape == "quadrilateral":
+            nodes, groups = split_quadrilaterals(points, nodes), groups.repeat(2)
+            notices = ["The mesh also has triangles, so each quadrilateral was split in two."]
+        cells.append(nodes)
+        tags.append(groups)
+    if (len(shapes) > 1 and not is_split) or len({nodes.shape[1] for nodes in cells}) > 1:
+        listing = " and ".join(f"{size}-node {shape}" for shape, size in kinds)
+        raise FileError(f"it mixes {listing} elements; use one type and one order")
+    return points, shapes[-1], np.concatenate(cells), np.concatenate(tags), notices
