@@ -1,9 +1,11 @@
 """The environment checks, and `./run` against stub Pythons that install nothing."""
 
 import importlib.util
+import os
 import runpy
 import shutil
 import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 from types import SimpleNamespace
@@ -213,3 +215,19 @@ def test_a_users_own_environment_is_topped_up(checkout):
     calls = checkout.run("setup", status=1, FAIL="pip") + checkout.run("setup")
     assert "[fem]" in calls
     assert "-m venv" not in calls
+
+
+def test_an_exception_on_one_rank_ends_the_demo(checkout):
+    checkout.run("setup")
+    checkout.script("a checkout/.venv/bin/python", f'#!/bin/sh\nexec "{sys.executable}" "$@"')
+    (checkout.root / "demos/demo_paper.py").write_text(
+        "from petsc4py import PETSc\n"
+        "assert PETSc.COMM_WORLD.rank == 0, 'one rank fails'\n"
+        "PETSc.COMM_WORLD.barrier()\n"
+    )
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "MPIEXEC_TIMEOUT": "60"}
+    command = [checkout.root / "run", "-n", "2", "demo"]
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=50)
+    assert done.returncode != 0
+    assert "one rank fails" in done.stderr
