@@ -221,6 +221,7 @@ def test_an_exception_on_one_rank_ends_the_demo(checkout):
     checkout.run("setup")
     checkout.script("a checkout/.venv/bin/python", f'#!/bin/sh\nexec "{sys.executable}" "$@"')
     (checkout.root / "demos/demo_paper.py").write_text(
+        "from mpi4py import MPI\n"
         "from petsc4py import PETSc\n"
         "assert PETSc.COMM_WORLD.rank == 0, 'one rank fails'\n"
         "PETSc.COMM_WORLD.barrier()\n"
