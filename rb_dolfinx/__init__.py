@@ -1,1 +1,92 @@
-"""Certified reduced-basis homogenization on FEniCSx."""
+"""Certified reduced-basis homogenization on FEniCSx.
+
+`load` and the model that it returns need NumPy alone. DOLFINx is imported when a name needs it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rb_dolfinx.online.errors import (
+    CertificateError,
+    Error,
+    FileError,
+    InputError,
+    Notice,
+    SetupError,
+    SolverError,
+    ToleranceWarning,
+)
+from rb_dolfinx.online.model import Model, load
+from rb_dolfinx.online.result import Result
+
+if TYPE_CHECKING:
+    from rb_dolfinx import library, plot
+    from rb_dolfinx.cell.cell import Cell
+    from rb_dolfinx.cell.extension import extend_motion
+    from rb_dolfinx.cell.shape import Breakpoints, Displacements
+    from rb_dolfinx.macro.field import EffectiveField
+    from rb_dolfinx.macro.localization import localize
+    from rb_dolfinx.macro.problem import MacroProblem
+    from rb_dolfinx.macro.reconstruction import reconstruct
+    from rb_dolfinx.offline.train import train
+    from rb_dolfinx.physics.conduction import Conduction
+    from rb_dolfinx.physics.elasticity import Anisotropic, Elasticity, Isotropic
+
+__version__ = "0.1.0"
+__all__ = [
+    "Anisotropic",
+    "Breakpoints",
+    "Cell",
+    "CertificateError",
+    "Conduction",
+    "Displacements",
+    "EffectiveField",
+    "Elasticity",
+    "Error",
+    "FileError",
+    "InputError",
+    "Isotropic",
+    "MacroProblem",
+    "Model",
+    "Notice",
+    "Result",
+    "SetupError",
+    "SolverError",
+    "ToleranceWarning",
+    "extend_motion",
+    "library",
+    "load",
+    "localize",
+    "plot",
+    "reconstruct",
+    "train",
+]
+
+_LAZY = {
+    "Anisotropic": "physics.elasticity",
+    "Breakpoints": "cell.shape",
+    "Cell": "cell.cell",
+    "Conduction": "physics.conduction",
+    "Displacements": "cell.shape",
+    "EffectiveField": "macro.field",
+    "Elasticity": "physics.elasticity",
+    "Isotropic": "physics.elasticity",
+    "MacroProblem": "macro.problem",
+    "extend_motion": "cell.extension",
+    "library": "library",
+    "localize": "macro.localization",
+    "plot": "plot",
+    "reconstruct": "macro.reconstruction",
+    "train": "offline.train",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.{_LAZY[name]}")
+    return module if name == _LAZY[name] else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,175 @@
+"""The periodic cell."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from rb_dolfinx.cell.builder import distribute, mesh_voxels
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.cell.lattice import Lattice
+from rb_dolfinx.cell.mesh_data import MeshData
+from rb_dolfinx.cell.readers import read_mesh
+from rb_dolfinx.online.archive import PathLike
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import notify, together
+
+
+class Cell:
+    """One period of a microstructure: a mesh, its phases and its lattice.
+
+    What is not meshed is a hole. Findings such as floating islands or faces that do not match
+    are reported as a `Notice`, and listed by ``print(cell)``.
+
+    Args:
+        mesh: A DOLFINx mesh in 2D or 3D.
+        tags: Mesh tags that give every cell its phase. Without them there is one phase, 0.
+        lattice: The period vectors as rows; by default the bounding box.
+        names: Phase numbers by name.
+
+    Raises:
+        InputError: The mesh is not one period of a solid.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        tags: dolfinx.mesh.MeshTags | None = None,
+        *,
+        lattice: Any = None,
+        names: Mapping[str, int] | None = None,
+    ) -> None:
+        if not isinstance(mesh, dolfinx.mesh.Mesh):
+            raise InputError(f"Cell needs a DOLFINx mesh, not {mesh!r}. See also Cell.from_file.")
+        with together(mesh.comm):
+            phases = _phases(mesh, tags)
+        self._adopt(Domain(mesh, phases, lattice, names or {}))
+
+    @classmethod
+    def from_file(
+        cls, path: PathLike, *, lattice: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Cell:
+        """Read a Gmsh, XDMF, VTK, VTU, Medit or Abaqus mesh.
+
+        Phases are keyed by tag number, and by name where the file has names.
+
+        Raises:
+            FileError: The file cannot be read as a mesh.
+            InputError: The mesh is not one period of a solid.
+        """
+        try:
+            with together(comm):
+                data = _snapped(read_mesh(path), lattice) if comm.rank == 0 else None
+            return cell_from_arrays(comm, data, lattice)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_voxels(
+        cls, labels: Any, *, size: Any = None, void: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Cell:
+        """Mesh a segmented image with one quadrilateral or hexahedron for each voxel.
+
+        Args:
+            labels: Integers or booleans; ``labels[i, j, k]`` runs along y0, y1, y2.
+            size: The cell's side lengths, or the longest one if the voxels are cubes. By
+                default the voxels are cubes and the longest side is 1.
+            void: The label that is left unmeshed.
+            comm: The ranks that share the cell.
+        """
+        return cls.__new__(cls)._adopt(
+            Domain(*mesh_voxels(comm, labels, size, void), {}, voxels=True)
+        )
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh."""
+        return self._domain.mesh
+
+    @property
+    def tags(self) -> dolfinx.mesh.MeshTags:
+        """The phase of each owned cell."""
+        phases = self._domain.phases.astype(np.int32)
+        cells = np.arange(len(phases), dtype=np.int32)
+        return dolfinx.mesh.meshtags(self.mesh, self.dim, cells, phases)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of space."""
+        return self._domain.dim
+
+    @property
+    def lattice(self) -> Array:
+        """The period vectors, as rows."""
+        return self._domain.lattice.vectors.copy()
+
+    @property
+    def names(self) -> dict[str, int]:
+        """Phase numbers by name."""
+        return dict(self._domain.names)
+
+    @property
+    def volume_fractions(self) -> dict[int, float]:
+        """Each phase's share of the whole cell, by number. Holes take the rest."""
+        return dict(self._domain.fractions)
+
+    def __repr__(self) -> str:
+        domain = self._domain
+        lines = [
+            f"{self.dim}D cell of {domain.size:,} {domain.geometry.cell_type} elements",
+            f"  lattice {np.array2string(self.lattice, precision=6, separator=', ')}".replace(
+                "\n", ""
+            ),
+            *(f"  phase {domain.describe_phase(p)}: {f:.2%}" for p, f in domain.fractions.items()),
+        ]
+        if domain.has_holes:
+            lines.append(f"  holes: {1 - sum(domain.fractions.values()):.2%}")
+        return "\n".join(lines + [f"  {notice}" for notice in domain.notices])
+
+    def _adopt(self, domain: Domain) -> Cell:
+        self._domain = domain
+        for notice in domain.notices:
+            notify(domain.comm, notice)
+        return self
+
+
+def cell_from_arrays(comm: MPI.Comm, data: MeshData | None, lattice: Any = None) -> Cell:
+    """The cell of the mesh that rank 0 holds."""
+    names, repairs = comm.bcast(data and (data.names, data.notices))
+    domain = Domain(*distribute(comm, data), lattice, names)
+    domain.notices[:0] = repairs
+    return Cell.__new__(Cell)._adopt(domain)
+
+
+def domain_of(cell: Cell) -> Domain:
+    """The inside of a cell, for the other layers."""
+    if not isinstance(cell, Cell):
+        raise InputError(f"Expected a Cell, not {cell!r}.")
+    return cell._domain
+
+
+def _snapped(data: MeshData, vectors: Any) -> MeshData:
+    geometry = Geometry(data.cell_type, data.degree, data.points, data.cells)
+    return replace(data, points=Lattice(MPI.COMM_SELF, geometry, vectors).snapped(data.points))
+
+
+def _phases(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags | None) -> np.ndarray:
+    phases = np.zeros(len(Geometry.of(mesh).cells), np.int64)
+    if tags is None:
+        return phases
+    if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != mesh.topology.dim:
+        raise InputError(f"tags must be DOLFINx mesh tags of dimension {mesh.topology.dim}.")
+    owned = tags.indices < len(phases)
+    if untagged := len(phases) - len(np.unique(tags.indices[owned])):
+        raise InputError(f"{untagged} of the mesh's cells have no tag, and so no phase.")
+    if (tags.values != np.rint(tags.values)).any():
+        raise InputError("The tags must be whole numbers.")
+    phases[tags.indices[owned]] = tags.values[owned]
+    return phases

@@ -1,0 +1,125 @@
+"""A mesh analysed as one period of a solid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell import connectivity
+from rb_dolfinx.cell.constraint import PeriodicSpace
+from rb_dolfinx.cell.geometry import Geometry, invert
+from rb_dolfinx.cell.lattice import Lattice, describe_place
+from rb_dolfinx.cell.surface import Surface
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.runtime.parallel import anywhere, joined, together, total
+
+
+class Domain:
+    """What the solvers need to know about a `Cell`.
+
+    Args:
+        mesh: The mesh.
+        phases: The phase of each owned cell.
+        lattice: The period vectors, or None for the bounding box.
+        names: Phase numbers by name.
+        voxels: An image has no cracks, and its solid may face void across the period.
+
+    Attributes:
+        fractions: The volume fraction of each phase.
+        notices: What the user should be told.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        phases: np.ndarray,
+        lattice: Any,
+        names: Mapping[str, int],
+        *,
+        voxels: bool = False,
+    ) -> None:
+        self.mesh, self.comm, self.phases, self.names = mesh, mesh.comm, phases, dict(names)
+        self.geometry = Geometry.of(mesh)
+        self.dim = self.geometry.dim
+        volumes = self._cell_volumes()
+        self.lattice = Lattice(self.comm, self.geometry, lattice)
+        self.fractions = {
+            int(phase): float(total(self.comm, volumes[phases == phase].sum() / self.lattice.volume))
+            for phase in np.unique(joined(self.comm, np.unique(phases)))
+        }
+        self.surface = Surface(mesh, self.lattice, must_cover=not voxels)
+        self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
+        self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
+        crack = None
+        if self.has_holes and not voxels:
+            crack = connectivity.find_cracks(mesh, self.lattice, self.surface, phases)
+        if (filled := sum(self.fractions.values())) > 1.001:
+            raise InputError(f"The mesh has {filled:.4g} times the volume of its lattice cell.")
+        if self.has_holes:
+            self.connectivity = connectivity.analyse(mesh, self.lattice, self.surface)
+        self.notices = [notice for notice in (crack, *self._findings()) if notice]
+        self._spaces: dict[tuple[int, int], PeriodicSpace] = {}
+
+    def space(self, degree: int, components: int) -> PeriodicSpace:
+        """The periodic Lagrange space."""
+        if (degree, components) not in self._spaces:
+            self._spaces[degree, components] = PeriodicSpace(
+                self.mesh, self.lattice, self.surface, self.connectivity, degree, components
+            )
+        return self._spaces[degree, components]
+
+    def phase_number(self, key: Any) -> int:
+        """The number of a phase that is given by number or by name."""
+        number = self.names.get(key, key)
+        if isinstance(number, str) or number not in self.fractions:
+            known = ", ".join(map(self.describe_phase, self.fractions))
+            raise InputError(f"The cell has no phase {key!r}. Its phases are {known}.")
+        return int(number)
+
+    def describe_phase(self, number: int) -> str:
+        """A phase for a message."""
+        names = [repr(name) for name, tag in self.names.items() if tag == number]
+        return f"{number} ({', '.join(names)})" if names else str(number)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of cells on all ranks."""
+        return int(self.mesh.topology.index_map(self.dim).size_global)
+
+    def _cell_volumes(self) -> np.ndarray:
+        geometry = self.geometry
+        points, weights = geometry.rule(geometry.quadrature_degree(geometry.degree))
+        volumes = []
+        with together(self.comm):
+            for part in geometry.parts():
+                jacobians = part.slopes(geometry.points, points)
+                determinants = invert(jacobians)[1]
+                scale = np.linalg.norm(jacobians, axis=2).prod(axis=2)
+                sound = (determinants * np.sign(determinants[:, :1]) > 1e-12 * scale).all(axis=1)
+                if not sound.all():
+                    place = describe_place(part.centres[sound.argmin()])
+                    raise InputError(f"The element at {place} is flat or tangled.")
+                volumes.append(np.abs(determinants) @ weights)
+        return np.concatenate(volumes)
+
+    def _findings(self) -> list[str]:
+        found, notices = self.connectivity, []
+        if axes := [f"y{seam.axis}" for seam in self.surface.seams]:
+            notices.append(
+                f"Opposite faces do not match along {', '.join(axes)}. They are tied by "
+                "interpolation with a zero-mean jump, and brackets refer to that discrete problem."
+            )
+        if found.islands:
+            notices.append(
+                f"The cell has {found.islands} floating island(s) that touch no other solid. "
+                "They carry nothing, and add nothing to the tensor."
+            )
+        if axes := [f"y{axis}" for axis in found.blocked]:
+            notices.append(
+                f"The solid does not percolate along {', '.join(axes)}: the tensor is zero there."
+            )
+        return notices

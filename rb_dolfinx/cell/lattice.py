@@ -1,0 +1,110 @@
+"""The lattice around a mesh: which points lie on its faces, and which are images of each other."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.parameters import real_array
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import largest, smallest
+
+# Twice the worst difference between two coordinates rounded to six significant digits.
+_ROUNDING = 2e-5
+
+
+class Lattice:
+    """Period vectors, placed at the low corner of a mesh.
+
+    Attributes:
+        vectors: The period vectors, as rows.
+        volume: The volume of one period, holes included.
+        overhangs: Whether the mesh sticks out of the parallelepiped, as a hexagon does.
+    """
+
+    def __init__(self, comm: MPI.Comm, geometry: Geometry, vectors: Any = None) -> None:
+        points, dim = geometry.points, geometry.dim
+        low, high = smallest(comm, points, axis=0), largest(comm, points, axis=0)
+        vectors = np.diag(high - low) if vectors is None else real_array(vectors, "lattice").copy()
+        if vectors.shape != (dim, dim) or not np.isfinite(vectors).all():
+            raise InputError(f"lattice must be {dim} finite period vectors of length {dim}.")
+        self.vectors, self.volume = vectors, float(abs(np.linalg.det(vectors)))
+        if self.volume <= 1e-9 * np.linalg.norm(vectors, axis=1).prod():
+            raise InputError(f"The lattice vectors {vectors.tolist()} are not independent.")
+        self._inverse = np.linalg.inv(vectors)
+        corner = smallest(comm, (points - low) @ self._inverse, axis=0)
+        self._origin = low + corner @ vectors
+        self._extent = largest(comm, self.fractions(points), axis=0)
+
+        vertices = self.fractions(points)[geometry.cells[:, : len(geometry.vertices)]]
+        thinnest = smallest(comm, np.ptp(vertices, axis=1), axis=0)
+        magnitude = np.maximum(np.abs(low), np.abs(high)) @ np.abs(self._inverse)
+        self._face_tolerance = np.minimum(0.02 * thinnest, _ROUNDING * np.maximum(magnitude, 1))
+        # Nodes that are further apart than this are tied by interpolation, which is always right.
+        self._match_tolerance = min(_ROUNDING, self._face_tolerance.min())
+        self.overhangs = bool((self._extent > 1 + self._face_tolerance).any())
+
+    def fractions(self, points: Array) -> Array:
+        """Coordinates in the lattice's basis, from 0 to 1 across the cell."""
+        return (points - self._origin) @ self._inverse
+
+    def wrapped(self, points: Array) -> Array:
+        """The images of points inside the parallelepiped."""
+        return points - np.floor(self.fractions(points)) @ self.vectors
+
+    def neighbours(self) -> list[Array]:
+        """The translations that can take a wrapped point into the mesh, the zero one first."""
+        steps = range(int(self._extent.max()) + 1 if self.overhangs else 1)
+        return [s @ self.vectors for s in np.array([*itertools.product(steps, repeat=self._dim)])]
+
+    def sides(self, points: Array) -> np.ndarray:
+        """Whether each point is on the low and the high face: shape ``(..., 2, dim)``."""
+        fractions = self.fractions(points)
+        low = fractions <= self._extent - 1 + self._face_tolerance
+        return np.stack([low, fractions >= 1 - self._face_tolerance], axis=-2)
+
+    def classes(self, points: Array) -> np.ndarray:
+        """Labels that are equal for points a whole number of periods apart."""
+        torus = self._flush(points) % 1 % 1  # the first remainder can round up to 1
+        tree = KDTree(torus, boxsize=1)
+        pairs = tree.query_pairs(self._match_tolerance, p=np.inf, output_type="ndarray")
+        return merge_labels(len(points), *pairs.T)
+
+    def snapped(self, points: Array) -> Array:
+        """The points with the rounding of a file undone, so that images match exactly."""
+        surface = np.flatnonzero(self.sides(points).any(axis=(1, 2)))
+        fractions = self._flush(points[surface])
+        _, first, label = np.unique(self.classes(points[surface]), True, True)
+        leader = fractions[first[label]]
+        move = leader + np.rint(fractions - leader) - self.fractions(points[surface])
+        result = points.copy()
+        result[surface] += np.where(np.abs(move) > 1e-14, move, 0) @ self.vectors
+        return result
+
+    def _flush(self, points: Array) -> Array:
+        fractions = self.fractions(points)
+        whole = np.rint(fractions)
+        return np.where(np.abs(fractions - whole) <= self._face_tolerance, whole, fractions)
+
+    @property
+    def _dim(self) -> int:
+        return len(self.vectors)
+
+
+def merge_labels(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Labels from 0 for ``count`` items, equal wherever a chain of pairs links two items."""
+    graph = scipy.sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def describe_place(point: Array) -> str:
+    """A point for a message."""
+    return f"({', '.join(f'{x:.6g}' for x in point)})"

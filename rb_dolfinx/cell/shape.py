@@ -1,0 +1,168 @@
+"""Shape maps Φ = y + Σ t_k(μ) d_k(y), as users describe them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.geometry import lagrange
+from rb_dolfinx.cell.lattice import describe_place
+from rb_dolfinx.cell.surface import averaged
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.formula import Formula
+from rb_dolfinx.online.parameters import real_array
+from rb_dolfinx.online.parser import parse
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import anywhere, largest, smallest, together
+
+
+@dataclass(frozen=True)
+class Motion:
+    """One term of a shape map: an amplitude, and a displacement of the mesh's nodes."""
+
+    amplitude: Formula
+    displacement: Array
+
+
+class Breakpoints:
+    """Planes that move along the axes, with the cell stretched evenly between them.
+
+    Args:
+        moves: For each axis, a mapping from a plane's position in the mesh to a formula for its
+            new position: ``{0: {0.25: "a", 0.75: "1 - a"}}``. The cell's faces stay in place.
+    """
+
+    def __init__(self, moves: Mapping[int, Mapping[float, str | float]]) -> None:
+        if not isinstance(moves, Mapping) or not all(isinstance(m, Mapping) for m in moves.values()):
+            raise InputError("Breakpoints takes {axis: {position: formula}}, as {0: {0.25: 'a'}}.")
+        self._moves = {axis: dict(planes) for axis, planes in moves.items()}
+
+    def _motions(self, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
+        points, motions = domain.geometry.points, []
+        for axis, planes in self._moves.items():
+            if axis not in range(domain.dim):
+                raise InputError(f"Breakpoints names the axis {axis!r} of a {domain.dim}D cell.")
+            positions = sorted(planes)
+            along = points[:, axis]
+            low, high = smallest(domain.comm, along), largest(domain.comm, along)
+            knots = [low, *(_mesh_plane(domain, axis, p, high - low) for p in positions), high]
+            if (np.diff(knots) <= 0).any():
+                raise InputError(
+                    f"The breakpoints {positions} of y{axis} must be distinct, and lie strictly "
+                    f"between {low:g} and {high:g}."
+                )
+            for index, position in enumerate(positions, start=1):
+                hat = np.interp(along, knots, np.arange(len(knots)) == index)
+                amplitude = parse(planes[position], scope) - knots[index]
+                motions.append(Motion(amplitude, np.outer(hat, np.eye(domain.dim)[axis])))
+        return motions
+
+
+class Displacements:
+    """Periodic displacement fields of the mesh, each with a formula for its amplitude.
+
+    Args:
+        terms: Pairs ``(amplitude, field)``. A field is a vector-valued DOLFINx function, a UFL
+            expression, or a callable of the coordinates ``y``, of shape ``(3, points)``. It moves
+            the mesh's nodes. `extend_motion` makes one from the motion of a boundary.
+    """
+
+    def __init__(self, terms: Sequence[tuple[str | float, Any]]) -> None:
+        try:
+            self._terms = [(amplitude, field) for amplitude, field in terms]
+        except (TypeError, ValueError):
+            raise InputError("Displacements takes a list of (amplitude, field) pairs.") from None
+
+    def _motions(self, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
+        return [Motion(parse(a, scope), on_nodes(domain, field)) for a, field in self._terms]
+
+
+Shape = Breakpoints | Displacements
+
+
+def motions_of(shape: Shape | None, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
+    """The terms of a shape map, checked to be periodic."""
+    if shape is None:
+        return []
+    if not isinstance(shape, Shape):
+        raise InputError(f"shape must be Breakpoints or Displacements, not {shape!r}.")
+    motions = shape._motions(domain, scope)
+    for index, motion in enumerate(motions):
+        _check_periodic(domain, motion.displacement, index)
+    return motions
+
+
+def on_nodes(domain: Domain, field: Any) -> Array:
+    """A vector field's values at the nodes of the mesh's geometry."""
+    geometry, dim = domain.geometry, domain.dim
+    wanted = f"A displacement must be a finite vector field with {dim} components"
+    if not isinstance(field, ufl.core.expr.Expr):
+        with together(domain.comm):
+            if not callable(field):
+                raise InputError(f"{wanted}, not {field!r}.")
+            values = real_array(field(domain.mesh.geometry.x.T.copy()), "A displacement")
+            sound = values.shape in ((dim, len(geometry.points)), (3, len(geometry.points)))
+            if not sound or not np.isfinite(values).all():
+                raise InputError(f"{wanted}; the callable gave shape {values.shape}.")
+        return values[:dim].T.copy()
+
+    if field.ufl_shape != (dim,) or not lives_on(field, domain.mesh):
+        raise InputError(f"{wanted}, on the cell's mesh.")
+    reference = lagrange(geometry.cell_type, geometry.degree).points
+    by_cell = evaluate(domain.mesh, field, reference)
+    index_map = domain.mesh.geometry.index_map()
+    nodal = np.transpose([averaged(index_map, geometry.cells, by_cell[..., i]) for i in range(dim)])
+    jump = np.abs(nodal[geometry.cells] - by_cell)
+    if anywhere(domain.comm, ~(jump <= 1e-9 * largest(domain.comm, np.abs(nodal)))):
+        raise InputError(f"{wanted}, and must not jump between elements.")
+    return nodal
+
+
+def lives_on(expression: ufl.core.expr.Expr, mesh: dolfinx.mesh.Mesh) -> bool:
+    """Whether a UFL expression refers to no other mesh."""
+    return all(domain == mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression))
+
+
+def evaluate(mesh: dolfinx.mesh.Mesh, expression: ufl.core.expr.Expr, reference: Array) -> Array:
+    """A UFL expression at the same reference points of every owned cell."""
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return dolfinx.fem.Expression(expression, reference, comm=mesh.comm).eval(mesh, cells)
+
+
+def _mesh_plane(domain: Domain, axis: int, position: float, length: float) -> float:
+    """The mesh's own coordinate of a plane that no element may straddle."""
+    along, tolerance = domain.geometry.points[:, axis], 1e-5 * length
+    spans = along[domain.geometry.cells] - position
+    cut = (spans.min(axis=1) < -tolerance) & (spans.max(axis=1) > tolerance)
+    with together(domain.comm):
+        if cut.any():
+            raise InputError(
+                f"The breakpoint y{axis} = {position:g} does not follow the mesh: it cuts the "
+                f"element at {describe_place(domain.geometry.centres[cut.argmax()])}."
+            )
+    nearest = largest(domain.comm, along[np.abs(along - position) <= tolerance])
+    return float(nearest if np.isfinite(nearest) else position)
+
+
+def _check_periodic(domain: Domain, displacement: Array, index: int) -> None:
+    """A periodic field is one that the constraint leaves as it is."""
+    geometry = domain.geometry
+    space = domain.space(geometry.degree, 1)
+    jump = np.zeros(len(geometry.cells))
+    for component in displacement.T:
+        values = space.on_nodes(component[geometry.cells])
+        tied = space.expand(values[space.free]).x.array
+        jump = np.maximum(jump, np.abs(tied - values)[space.dofs].max(axis=1))
+    limit = 1e-8 * largest(domain.comm, np.abs(displacement))
+    with together(domain.comm):
+        if (jump > limit).any():
+            raise InputError(
+                f"The shape map is not periodic: its term {index} differs by {jump.max():.3g} "
+                f"between opposite faces, near {describe_place(geometry.centres[jump.argmax()])}."
+            )

@@ -1,0 +1,162 @@
+"""The periodic faces of a mesh: which facets meet across the period, and how.
+
+Every rank holds all the facets on the faces. They are few beside the cells.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import basix
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell import overlap
+from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.cell.lattice import Lattice, describe_place
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import joined
+
+
+@dataclass(frozen=True)
+class Seam:
+    """Two opposite faces whose facets do not match, cut into common pieces.
+
+    Attributes:
+        axis: The lattice direction.
+        side: The finer face, 0 for low and 1 for high. Its nodes follow the other's.
+        shift: The translation from the finer face to the other.
+        followers: The facet of the finer face in which each piece lies.
+        leaders: The facet of the other face.
+        points: Each piece's quadrature points, on the finer face.
+        weights: Their weights.
+    """
+
+    axis: int
+    side: int
+    shift: Array
+    followers: np.ndarray
+    leaders: np.ndarray
+    points: Array
+    weights: Array
+
+
+class Surface:
+    """The exterior facets of a mesh, sorted into periodic and free ones.
+
+    Args:
+        mesh: The mesh.
+        lattice: Its lattice.
+        must_cover: Whether solid that faces a hole across the period is an error.
+
+    Attributes:
+        cells: This rank's cells with a facet on a face.
+        facets: The local index of that facet in its cell.
+        corners: The vertices of those facets from all ranks, in rank order.
+        links: Pairs of indices into ``corners``, of facets that touch across the period.
+        seams: The faces that do not match.
+        free_cells: This rank's cells with a facet on a hole.
+        free_facets: The local index of that facet in its cell.
+        free_corners: The vertices of those facets.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, lattice: Lattice, must_cover: bool) -> None:
+        comm, geometry = mesh.comm, Geometry.of(mesh)
+        cells, facets = _exterior_facets(mesh)
+        vertices = np.array(basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1])
+        corners = geometry.points[geometry.cells[cells[:, None], vertices[facets]]]
+        sides = lattice.sides(corners)
+        outer = (
+            sides.any(axis=(2, 3)).all(axis=1)
+            if lattice.overhangs
+            else sides.all(axis=1).any(axis=(1, 2))
+        )
+        self.cells, self.facets = cells[outer], facets[outer]
+        self.corners = joined(comm, corners[outer])
+        self.links = _matching_facets(lattice, self.corners)
+        tied = np.zeros(len(self.corners), bool)
+        tied[self.links] = True
+
+        self.seams: list[Seam] = []
+        if must_cover and not lattice.overhangs:
+            faces = lattice.sides(self.corners).all(axis=1)
+            for axis in np.flatnonzero(faces[~tied].any(axis=(0, 1))):
+                seam = _seam(lattice, self.corners, int(axis), faces[:, :, axis])
+                self.seams.append(seam)
+                self.links = np.r_[self.links, np.c_[seam.followers, seam.leaders]]
+            tied[:] = True
+
+        first = comm.exscan(len(self.cells)) or 0
+        free = ~outer
+        free[outer] = ~tied[first : first + len(self.cells)]
+        self.free_cells, self.free_facets = cells[free], facets[free]
+        self.free_corners = corners[free]
+
+
+def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The facets of each owned cell."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    per_cell = len(basix.topology(basix.CellType[topology.cell_name()])[dim - 1])
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, per_cell)
+    return facets[: topology.index_map(dim).size_local]
+
+
+def averaged(index_map: dolfinx.common.IndexMap, indices: np.ndarray, values: np.ndarray) -> Array:
+    """For each local index, the mean of the values that all ranks give for it."""
+    return _summed(index_map, indices, values) / np.maximum(_summed(index_map, indices, 1.0), 1)
+
+
+def _summed(index_map: dolfinx.common.IndexMap, indices: np.ndarray, values: Array | float) -> Array:
+    vector = dolfinx.la.vector(index_map)
+    weights = np.broadcast_to(values, indices.shape).ravel()
+    vector.array[:] = np.bincount(indices.ravel(), weights, minlength=len(vector.array))
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def _exterior_facets(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, ...]:
+    facets = cell_facets(mesh)
+    neighbours = _summed(mesh.topology.index_map(mesh.topology.dim - 1), facets, 1.0)
+    return np.nonzero(neighbours[facets] == 1)
+
+
+def _matching_facets(lattice: Lattice, corners: Array) -> np.ndarray:
+    """Pairs of facets that are a period apart, vertex for vertex."""
+    centres = corners.mean(axis=1)
+    vertices = lattice.classes(corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
+    keys = np.c_[lattice.classes(centres), np.sort(vertices, axis=1)]
+    order = np.lexsort(keys.T)
+    first, second = order[:-1], order[1:]
+    apart = np.rint(lattice.fractions(centres[first]) - lattice.fractions(centres[second]))
+    return np.c_[first, second][(keys[first] == keys[second]).all(axis=1) & apart.any(axis=1)]
+
+
+def _seam(lattice: Lattice, corners: Array, axis: int, on_face: np.ndarray) -> Seam:
+    side = int(on_face[:, 1].sum() >= on_face[:, 0].sum())
+    faces = [np.flatnonzero(on_face[:, s]) for s in (side, 1 - side)]
+    split = {2: [[0, 1]], 3: [[0, 1, 2]], 4: [[0, 1, 3], [0, 3, 2]]}[corners.shape[1]]
+    owners = [face.repeat(len(split)) for face in faces]
+    plane = np.delete(lattice.fractions(corners), axis, axis=2)[:, split]
+    simplices = [plane[face].reshape(-1, *plane.shape[2:]) for face in faces]
+    i, j, points, weights = overlap.intersect(*simplices)
+    followers, leaders = owners[0][i], owners[1][j]
+
+    sizes = np.tile(weights.sum(axis=1), 2)
+    covered = np.bincount(np.r_[followers, leaders], sizes, minlength=len(corners))
+    areas = np.abs(overlap.measures(plane)).sum(axis=1)
+    share = np.divide(covered, areas, out=np.ones(len(corners)), where=on_face.any(axis=1))
+    # In 3D the rim of a hole is a polygon, and the two faces may draw it differently.
+    if share.min() < (0.999 if corners.shape[2] == 2 else 0.5):
+        raise InputError(
+            f"The opposite faces along lattice direction {axis} (y{axis}) do not cover each "
+            f"other: nothing lies opposite {describe_place(corners[share.argmin()].mean(axis=0))}. "
+            "Check that the geometry is periodic, and pass `lattice` if it is not the bounding box."
+        )
+    anchor = corners[faces[0][0], 0]
+    offsets = points - np.delete(lattice.fractions(anchor), axis)
+    points = anchor + offsets @ np.delete(lattice.vectors, axis, axis=0)
+    shift = (1 - 2 * side) * lattice.vectors[axis]
+    return Seam(axis, side, shift, followers, leaders, points, weights)

@@ -1,0 +1,130 @@
+"""Discs and spheres of varying radius, on curved meshes whose nodes move with the radius."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from rb_dolfinx.cell.cell import Cell, cell_from_arrays
+from rb_dolfinx.cell.geometry import lagrange, tabulate
+from rb_dolfinx.cell.lattice import merge_labels
+from rb_dolfinx.cell.mesh_data import MeshData
+from rb_dolfinx.cell.shape import Displacements
+from rb_dolfinx.library.common import TWO_PHASES, Materials, shaped_problem
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.parameters import Ranges, require_whole
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.physics.base import Parameters
+from rb_dolfinx.physics.conduction import Conduction
+from rb_dolfinx.physics.elasticity import Elasticity
+
+# The ball's core is a copy of the cell, of this size in units of the radius.
+_CORE = 0.8
+
+
+def disc(
+    physics: str = "conduction",
+    *,
+    array: str = "square",
+    hole: bool = False,
+    fraction: tuple[float, float] = (0.1, 0.6),
+    n: int = 6,
+    degree: int = 2,
+    materials: Materials | None = None,
+    parameters: Parameters | None = None,
+    plane: str = "strain",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Conduction | Elasticity:
+    """A "square" or "hexagonal" array of discs, one unit apart, centred on the origin.
+
+    A disc is the phase "inclusion", or a hole, and takes the share ``fraction`` of the area.
+    Half a side of the cell has ``n`` curved elements. The package's docstring describes the
+    other arguments.
+    """
+    if array not in ("square", "hexagonal"):
+        raise InputError(f"array must be 'square' or 'hexagonal', not {array!r}.")
+    sides = 4 if array == "square" else 6
+    angles = 2 * np.pi / sides * np.arange(sides + 1)
+    normals = np.c_[np.cos(angles), np.sin(angles)]
+    normals[np.abs(normals) < 1e-15] = 0
+    blocks = [
+        np.array([0 * a, a, b, (a + b) / (1 + a @ b)]) / 2 for a, b in itertools.pairwise(normals)
+    ]
+    cell, shape = _ball(comm, blocks, normals[:2], fraction, n, hole)
+    ranges = {"fraction": fraction}
+    return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, plane)
+
+
+def sphere(
+    physics: str = "conduction",
+    *,
+    hole: bool = False,
+    fraction: tuple[float, float] = (0.05, 0.35),
+    n: int = 2,
+    degree: int = 2,
+    materials: Materials | None = None,
+    parameters: Parameters | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Conduction | Elasticity:
+    """A simple cubic array of spheres. The arguments are those of `disc`."""
+    corners = lagrange("hexahedron", 1).points
+    blocks = [corners * signs for signs in itertools.product((-0.5, 0.5), repeat=3)]
+    cell, shape = _ball(comm, blocks, np.eye(3), fraction, n, hole)
+    ranges = {"fraction": fraction}
+    return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, "strain")
+
+
+def _ball(
+    comm: MPI.Comm, blocks: list[Array], lattice: Array, fraction: tuple[float, float], n: int, hole: bool
+) -> tuple[Cell, Displacements]:
+    """The cell that the blocks tile, each with its first corner at the centre of the ball."""
+    require_whole("n", n, 1)
+    dim = len(lattice)
+    per_fraction = float(abs(np.linalg.det(lattice)) / (np.pi if dim == 2 else 4 * np.pi / 3))
+    low, high = Ranges({"fraction": fraction})["fraction"]
+    if not 0 < low <= high < (touching := 0.5**dim / per_fraction):
+        raise InputError(f"fraction must lie above 0 and below {touching:.4f}, where neighbours touch.")
+    radius = float(np.mean((per_fraction * np.array([low, high])) ** (1 / dim)))
+
+    cell_type = "quadrilateral" if dim == 2 else "hexahedron"
+    patches = [p for block in blocks for p in _patches(cell_type, block, n) if not (hole and p[0])]
+    tags = np.concatenate([np.full(len(fixed), tag) for tag, fixed, _ in patches])
+    fixed, moving = (np.concatenate([p[k] for p in patches]).reshape(-1, dim) for k in (1, 2))
+    points = fixed + radius * moving
+    tree = KDTree(points)
+    labels = merge_labels(len(points), *tree.query_pairs(1e-10, output_type="ndarray").T)
+    first = np.unique(labels, return_index=True)[1]
+    names = {"matrix": 0} if hole else TWO_PHASES
+    mesh = MeshData(points[first], labels.reshape(len(tags), -1), cell_type, 2, tags, names)
+    amplitude = f"({per_fraction!r} * fraction) ** (1 / {dim}) - {radius!r}"
+    shape = Displacements([(amplitude, lambda y: moving[tree.query(y[:dim].T)[1]].T)])
+    return cell_from_arrays(comm, mesh, lattice), shape
+
+
+def _patches(cell_type: str, block: Array, n: int) -> Iterator[tuple[int, Array, Array]]:
+    """A block's phases and nodes, which lie at fixed + radius × moving."""
+    dim = block.shape[1]
+
+    def nodes(counts: np.ndarray) -> Array:
+        offsets = np.array([*np.ndindex(*counts)])
+        return (offsets[:, None] + lagrange(cell_type, 2).points) / counts
+
+    def place(unit: Array) -> Array:
+        return (tabulate(cell_type, 1, unit.reshape(-1, dim))[0] @ block).reshape(unit.shape)
+
+    core = _CORE * place(nodes(np.full(dim, n)))
+    yield 1, 0 * core, core
+    for axis, (phase, layers) in itertools.product(range(dim), [(1, (n + 1) // 2), (0, n + 1)]):
+        unit = nodes(np.where(np.arange(dim) == axis, layers, n))
+        depth = unit[..., [axis]]
+        unit[..., axis] = 1
+        wall = place(unit)
+        ray = wall / np.linalg.norm(wall, axis=2, keepdims=True)
+        if phase:
+            yield 1, 0 * wall, (1 - depth) * _CORE * wall + depth * ray
+        else:
+            yield 0, depth * wall, (1 - depth) * ray

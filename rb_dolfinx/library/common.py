@@ -1,0 +1,51 @@
+"""The physics and the materials of a ready-made problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from rb_dolfinx.cell.cell import Cell
+from rb_dolfinx.cell.shape import Shape
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.physics.base import Parameters
+from rb_dolfinx.physics.conduction import Conduction
+from rb_dolfinx.physics.elasticity import Elasticity, Isotropic
+
+Materials = Mapping[Any, Any]
+TWO_PHASES = {"matrix": 0, "inclusion": 1}
+
+
+def shaped_problem(
+    physics: str,
+    cell: Cell,
+    shape: Shape,
+    ranges: Parameters,
+    materials: Materials | None,
+    parameters: Parameters | None,
+    degree: int,
+    plane: str,
+) -> Conduction | Elasticity:
+    """The problem with the shape's ranges, and the user's materials or the default ones."""
+    if physics not in ("conduction", "elasticity"):
+        raise InputError(f"physics must be 'conduction' or 'elasticity', not {physics!r}.")
+    if clash := ranges.keys() & (parameters or {}).keys():
+        raise InputError(f"The range of {clash.pop()!r} is set by the shape's own argument.")
+    own: dict[str, tuple[float, float]] = {}
+    if materials is None:
+        contrast = "sigma" if physics == "conduction" else "E"
+        materials = {name: contrast if name == "inclusion" else 1.0 for name in cell.names}
+        own = {contrast: (0.1, 10.0)} if "inclusion" in materials else {}
+        if physics == "elasticity":
+            materials = {name: Isotropic(E=value, nu=0.3) for name, value in materials.items()}
+    options: dict[str, Any] = {"shape": shape, "degree": degree}
+    options["parameters"] = {**ranges, **own, **(parameters or {})}
+    if physics == "conduction":
+        return Conduction(cell, materials, **options)
+    return Elasticity(cell, materials, plane=plane, **options)
+
+
+def require_dimension(dim: int) -> None:
+    """Refuse a dimension other than 2 and 3."""
+    if dim not in (2, 3):
+        raise InputError(f"dim must be 2 or 3, not {dim!r}.")

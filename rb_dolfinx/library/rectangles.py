@@ -1,0 +1,89 @@
+"""Problems whose shape changes by moving planes."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+
+from rb_dolfinx.cell.cell import cell_from_arrays
+from rb_dolfinx.cell.shape import Breakpoints
+from rb_dolfinx.library.common import TWO_PHASES, Materials, require_dimension, shaped_problem
+from rb_dolfinx.physics.base import Parameters
+from rb_dolfinx.physics.elasticity import Elasticity
+from rb_dolfinx.library.grids import graded_axis, grid
+from rb_dolfinx.physics.conduction import Conduction
+
+
+def rectangular_inclusion(
+    n: int = 20, delta: float = 0.1, theta0: float = 0.99, *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Conduction:
+    """Boyaval's cell: the rectangle [b1, c1] × [b2, c2] of conductivity 1 + theta, in a matrix of 1.
+
+    Args:
+        n: The mesh has 2 n² linear triangles.
+        delta: b1 and b2 range over 0.25 ± delta, and c1 and c2 over 0.75 ± delta.
+        theta0: theta ranges over [-theta0, 0].
+        comm: The ranks that share the cell.
+    """
+    axis = graded_axis(n, [0.25, 0.75])
+    mesh = grid([axis, axis], lambda y: (np.abs(y - 0.5) < 0.25).all(axis=1), TWO_PHASES, triangles=True)
+    low, high = (0.25 - delta, 0.25 + delta), (0.75 - delta, 0.75 + delta)
+    return Conduction(
+        cell_from_arrays(comm, mesh),
+        {"matrix": 1.0, "inclusion": "1 + theta"},
+        parameters={"b1": low, "b2": low, "c1": high, "c2": high, "theta": (-theta0, 0.0)},
+        shape=Breakpoints({0: {0.25: "b1", 0.75: "c1"}, 1: {0.25: "b2", 0.75: "c2"}}),
+    )
+
+
+def laminate(
+    physics: str = "conduction",
+    *,
+    dim: int = 2,
+    fraction: tuple[float, float] = (0.1, 0.9),
+    materials: Materials | None = None,
+    parameters: Parameters | None = None,
+    plane: str = "strain",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Conduction | Elasticity:
+    """Two layers normal to the last axis. "inclusion" takes the share ``fraction``.
+
+    The correctors are piecewise linear, so the finite-element tensor is exact. The package's
+    docstring describes the other arguments.
+    """
+    require_dimension(dim)
+    mesh = grid([graded_axis(2, [0.5])] * dim, lambda y: y[:, -1] < 0.5, TWO_PHASES)
+    cell, shape = cell_from_arrays(comm, mesh), Breakpoints({dim - 1: {0.5: "fraction"}})
+    ranges = {"fraction": fraction}
+    return shaped_problem(physics, cell, shape, ranges, materials, parameters, 1, plane)
+
+
+def strut_lattice(
+    physics: str = "conduction",
+    *,
+    dim: int = 2,
+    thickness: tuple[float, float] = (0.15, 0.5),
+    n: int = 18,
+    degree: int = 1,
+    materials: Materials | None = None,
+    parameters: Parameters | None = None,
+    plane: str = "strain",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Conduction | Elasticity:
+    """Struts of the phase "solid" along each axis, which cross at the centre of the unit cell.
+
+    The parameters t0, t1 (and t2) are the struts' thickness measured along y0, y1 (and y2): the
+    strut that runs along y0 is t1 thick in 2D, and has the section t1 × t2 in 3D. Each ranges
+    over ``thickness``. A strut is ``n`` elements long and a third as many thick. The package's
+    docstring describes the other arguments.
+    """
+    require_dimension(dim)
+    low, high = 1 / 3, 2 / 3
+
+    def phase(y: np.ndarray) -> np.ndarray:
+        return np.where(((low < y) & (y < high)).sum(axis=1) >= dim - 1, 0, -1)
+
+    cell = cell_from_arrays(comm, grid([graded_axis(n, [low, high])] * dim, phase, {"solid": 0}))
+    shape = Breakpoints({k: {low: f"(1 - t{k}) / 2", high: f"(1 + t{k}) / 2"} for k in range(dim)})
+    ranges = {f"t{k}": thickness for k in range(dim)}
+    return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, plane)

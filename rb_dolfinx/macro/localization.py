@@ -1,0 +1,117 @@
+"""The strain and the stress inside one cell."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from rb_dolfinx.cell.geometry import Geometry, invert
+from rb_dolfinx.macro.interior import Interior
+from rb_dolfinx.macro.output import write_arrays
+from rb_dolfinx.offline.export import SpreadFields
+from rb_dolfinx.offline.problem import Problem
+from rb_dolfinx.online.archive import PathLike
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.online.model import Model, contents_of
+from rb_dolfinx.online.parameters import Batch, real_array
+from rb_dolfinx.online.program import Array, Program, Values
+
+
+@dataclass(frozen=True)
+class LocalFields:
+    """Fields at the quadrature points of the deformed cell, whole on every rank.
+
+    Attributes:
+        points: The points, of shape ``(elements, points, dim)``.
+        weights: Their volumes as fractions of the cell, so weighted sums are averages.
+        phases: The phase of each element.
+        strain: The total strain in Voigt order; for conduction, the gradient.
+        stress: The stress; for conduction, the conductivity times the gradient.
+    """
+
+    points: Array
+    weights: Array
+    phases: np.ndarray
+    strain: Array
+    stress: Array
+    _geometry: Geometry = field(repr=False)
+
+    def write(self, path: PathLike) -> None:
+        """Write each element's mean strain and stress to a .vtu or .xdmf file, for ParaView."""
+        shares = self.weights / self.weights.sum(axis=1, keepdims=True)
+        means = {n: np.einsum("cp,cpi->ci", shares, getattr(self, n)) for n in ("strain", "stress")}
+        write_arrays(path, MPI.COMM_SELF, self._geometry, {}, {"phase": self.phases, **means})
+
+
+def localize(
+    source: Model | Problem,
+    mu: Mapping[str, float] | None,
+    strain: Any,
+    *,
+    temperature: float = 0.0,
+    size: int | None = None,
+) -> LocalFields:
+    """The fields inside the cell under a macroscopic strain or gradient.
+
+    The brackets bound the energy of their error, not their value at a point.
+
+    Args:
+        source: A model; or a problem, for the fields of a full solve.
+        mu: A number for each parameter.
+        strain: The mean strain in Voigt order, or the mean gradient.
+        temperature: The temperature change, where there is thermal expansion.
+        size: Use only this many of a model's basis functions.
+    """
+    if isinstance(source, Problem):
+        kinematics, point = source._coefficient.kinematics, source._coefficient.ranges.check_point(mu)
+        load = _load(kinematics, strain, temperature)
+        fields = SpreadFields(source._coefficient, source.solve(mu)._unknowns).get()
+        return _local_fields(fields, kinematics, point, load, load)
+    contents = contents_of(source)
+    point, load = contents.ranges.check_point(mu), _load(contents.kinematics, strain, temperature)
+    coordinates = source._reduced(size).solutions(Batch(point, ())) @ load
+    return _local_fields(contents.fields.get(), contents.kinematics, point, load, coordinates)
+
+
+def _load(kinematics: Kinematics, strain: Any, temperature: float) -> Array:
+    strain, heat = real_array(strain, "strain"), real_array(temperature, "temperature")
+    if strain.shape != (kinematics.strains,) or heat.ndim or not np.isfinite([*strain, heat]).all():
+        raise InputError(f"Give {kinematics.strains} finite components of strain, and one temperature.")
+    if heat and not kinematics.thermal:
+        raise InputError("A temperature needs materials that have an `alpha`.")
+    return np.r_[strain, heat][: kinematics.loads]
+
+
+def _local_fields(
+    fields: CellFields, kinematics: Kinematics, mu: Values, load: Array, coordinates: Array
+) -> LocalFields:
+    corrector = np.tensordot(coordinates, fields.basis[: len(coordinates)], 1)
+    interior = Interior(replace(fields, basis=corrector[None]))
+    shape, dim = interior.weights.shape, kinematics.dim
+    amplitudes = interior.amplitudes(mu, 1)[0]
+    moved = fields.points + np.tensordot(amplitudes, fields.displacements, 1)
+    deformed = replace(interior.geometry, points=moved)
+
+    uniform = (load @ kinematics.gradients).reshape(-1, dim)
+    cells, strain = np.arange(shape[0]), np.empty((*shape, kinematics.strains))
+    common = [np.broadcast_to(a, (len(cells), *a.shape)) for a in (amplitudes, np.ones(1), uniform)]
+    for index, reference in enumerate(interior.reference):
+        gradient = interior.corrector(cells, np.tile(reference, (len(cells), 1)), *common)[1]
+        strain[:, index] = (uniform + gradient).reshape(len(cells), -1) @ kinematics.strain.T
+
+    points = deformed.values(moved, interior.reference)
+    coordinates_by_name = {f"y{axis}": points[..., axis] for axis in range(dim)}
+    state = np.concatenate([strain, np.broadcast_to(load[kinematics.strains :], (*shape, int(kinematics.thermal)))], axis=2)
+    stress = np.zeros_like(strain)
+    for term, weight in enumerate(Program(fields.law_weights)({**mu, **coordinates_by_name}, shape)):
+        matrices = fields.law_matrices[fields.law_rows, term]
+        stress += weight[..., None] * (matrices @ state[..., None])[..., 0]
+    volumes = deformed.weights(*deformed.rule(fields.quadrature_degree))
+    weights = volumes / abs(invert(fields.lattice)[1])
+    return LocalFields(points, weights, fields.phases, strain, stress, deformed)

@@ -1,0 +1,125 @@
+"""The macro solution and its parameters at arbitrary points, wherever their cells are."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell.geometry import Geometry, invert, lagrange, tabulate
+from rb_dolfinx.cell.lattice import describe_place
+from rb_dolfinx.cell.locator import Locator
+from rb_dolfinx.cell.shape import evaluate
+from rb_dolfinx.macro.sources import Sources, call, is_ufl
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.model import Model, contents_of
+from rb_dolfinx.online.parameters import Batch
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import together
+
+# A fine mesh draws a curved boundary more closely, so its nodes may lie a little outside.
+_REACH = 0.1
+# UFL fields are interpolated in each cell at this degree, from nodes just inside the cell.
+_DEGREE = 4
+_SHRINK = 1 - 1e-7
+_TEMPERATURE = "_temperature"
+
+
+@dataclass(frozen=True)
+class MacroState:
+    """At each point: u, its gradient, the loads of the cell problems and the parameters."""
+
+    values: Array
+    gradients: Array
+    loads: Array
+    mu: Batch
+
+
+def probe(
+    model: Model, u: dolfinx.fem.Function, mu: Mapping[str, Any] | None, temperature: Any, points: Array
+) -> MacroState:
+    """The state at this rank's points. Each rank may ask for other points, or for none."""
+    contents, mesh = contents_of(model), u.function_space.mesh
+    kinematics, comm = contents.kinematics, mesh.comm
+    sources = {**contents.ranges.check_names(mu), _TEMPERATURE: 0 if temperature is None else temperature}
+    with together(comm):
+        if points.ndim != 2 or points.shape[1] not in (kinematics.dim, 3) or not np.isfinite(points).all():
+            raise InputError(f"Points must be finite, and of shape (points, {kinematics.dim}).")
+    points = points[:, : kinematics.dim]
+
+    geometry = Geometry.of(mesh)
+    asked = [np.flatnonzero(_within(points, box)) for box in comm.allgather(_box(geometry))]
+    questions = comm.alltoall([points[indices] for indices in asked])
+    expressions = {name: source for name, source in sources.items() if is_ufl(source)}
+    answers = _answer(model, u, geometry, expressions, np.concatenate(questions))
+    ends = np.cumsum([len(question) for question in questions])[:-1]
+    table = np.full((len(points), answers.shape[1]), np.inf)
+    for indices, answer in zip(asked, comm.alltoall(np.split(answers, ends)), strict=True):
+        closer = answer[:, 0] < table[indices, 0]
+        table[indices[closer]] = answer[closer]
+
+    size = kinematics.components
+    outside, values, gradients, rest = np.split(table, np.cumsum([1, size, size * kinematics.dim]), 1)
+    with together(comm):
+        if (lost := outside[:, 0] > _REACH).any():
+            raise InputError(
+                f"{lost.sum()} of {len(points)} points lie outside the macro mesh; the first is "
+                f"{describe_place(points[lost.argmax()])}."
+            )
+        fields = dict(zip(expressions, rest.T, strict=True))
+        fields |= {n: call(n, source, points) for n, source in sources.items() if n not in fields}
+        loads = np.c_[gradients @ kinematics.strain.T, fields.pop(_TEMPERATURE)][:, : kinematics.loads]
+        if not np.isfinite(loads).all():
+            raise InputError("The macro solution or the temperature is not finite.")
+        batch = Batch(contents.ranges.check(fields).values, (len(points),))
+    return MacroState(values, gradients.reshape(len(points), size, kinematics.dim), loads, batch)
+
+
+def _answer(
+    model: Model, u: dolfinx.fem.Function, geometry: Geometry, expressions: Mapping[str, Any], points: Array
+) -> Array:
+    """Rows of: the distance outside this rank's cells, u, its gradient, and each expression."""
+    mesh, cell_type, ranges = u.function_space.mesh, geometry.cell_type, model.parameters
+    found = Locator(geometry).locate(points)
+    cells, position = np.unique(found.cells, return_inverse=True)
+
+    degree = u.ufl_element().embedded_superdegree
+    nodal = evaluate(mesh, u, lagrange(cell_type, degree).points)[found.cells]
+    nodal = nodal.reshape(*nodal.shape[:2], u.function_space.dofmap.bs)
+    shapes, slopes = tabulate(cell_type, degree, found.reference)
+    nodes = geometry.points[geometry.cells[found.cells]]
+    jacobians = nodes.swapaxes(1, 2) @ tabulate(cell_type, geometry.degree, found.reference)[1]
+    gradients = nodal.swapaxes(1, 2) @ slopes @ invert(jacobians)[0]
+    columns = [found.outside, np.einsum("pn,pnc->pc", shapes, nodal)]
+    columns.append(gradients.reshape(len(points), nodal.shape[2] * geometry.dim))
+
+    centre = geometry.vertices.mean(axis=0)
+    inner = centre + _SHRINK * (lagrange(cell_type, _DEGREE).points - centre)
+    tables = Sources(mesh, expressions, inner)(cells.astype(np.int32))
+    values = np.empty((len(points), len(tables)))
+    for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000) if tables else ():
+        shapes = tabulate(cell_type, _DEGREE, centre + (found.reference[part] - centre) / _SHRINK)[0]
+        for column, (name, table) in enumerate(tables.items()):
+            local = table[position[part]]
+            # The interpolant may overshoot a range that the field itself keeps to.
+            low, high = ranges.get(name, (-np.inf, np.inf))
+            low, high = np.minimum(low, local.min(axis=1)), np.maximum(high, local.max(axis=1))
+            values[part, column] = np.clip(np.einsum("pn,pn->p", shapes, local), low, high)
+    return np.column_stack([*columns, values])
+
+
+def _box(geometry: Geometry) -> Array | None:
+    if not len(geometry.cells):
+        return None
+    nodes = geometry.points[geometry.cells]
+    margin = _REACH * np.ptp(nodes, axis=1).max(axis=0)
+    return np.array([nodes.min(axis=(0, 1)) - margin, nodes.max(axis=(0, 1)) + margin])
+
+
+def _within(points: Array, box: Array | None) -> np.ndarray:
+    if box is None:
+        return np.zeros(len(points), bool)
+    return ((box[0] <= points) & (points <= box[1])).all(axis=1)

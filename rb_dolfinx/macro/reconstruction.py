@@ -1,0 +1,123 @@
+"""The fine-scale solution u* + ε Σ w_i ∂_i u*."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.macro.field import fill
+from rb_dolfinx.macro.interior import Interior
+from rb_dolfinx.macro.output import write_functions
+from rb_dolfinx.macro.probe import probe
+from rb_dolfinx.online.archive import PathLike
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.model import Model, contents_of
+from rb_dolfinx.online.parameters import Batch, real_array
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import together
+
+_CHUNK = 10_000
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """Fine-scale fields: arrays at points, or DOLFINx functions on a fine mesh.
+
+    Attributes:
+        value: u* + ε Σ w_i ∂_i u*. On a mesh it is continuous and linear.
+        gradient: Its gradient to leading order, ∇u* + Σ ∇w_i ∂_i u*. On a mesh it is taken
+            at the centre of each cell.
+        solid: False, or 0, in the holes of the microstructure. There is no field there: arrays
+            are masked, and functions hold the macro solution.
+    """
+
+    value: Any
+    gradient: Any
+    solid: Any
+
+    def write(self, path: PathLike) -> None:
+        """Write the fields on a fine mesh to a .vtu or .xdmf file, for ParaView."""
+        if not isinstance(self.value, dolfinx.fem.Function):
+            raise InputError("Only a reconstruction on a mesh can be written.")
+        count = len(Geometry.of(self.value.function_space.mesh).cells)
+        cellwise = {}
+        for function in (self.gradient, self.solid):
+            rows = function.function_space.dofmap.list[:count, 0]
+            cellwise[function.name] = function.x.array.reshape(-1, *function.ufl_shape)[rows]
+        write_functions(path, self.value, cellwise)
+
+
+def reconstruct(
+    model: Model,
+    u: dolfinx.fem.Function,
+    mu: Mapping[str, Any] | None,
+    where: Any,
+    *,
+    epsilon: float,
+    temperature: Any = None,
+) -> Reconstruction:
+    """Put the microstructure's oscillations back into a homogenized solution.
+
+    Args:
+        model: The cell model, trained or loaded.
+        u: The homogenized solution.
+        mu: The field of each parameter, as for `EffectiveField`.
+        where: Points of shape ``(points, dim)``, or a fine DOLFINx mesh.
+        epsilon: The scale of the microstructure: the cell coordinate is y = x / epsilon.
+        temperature: The temperature change, for a model with thermal expansion.
+
+    Raises:
+        InputError: A point lies outside the macro mesh, or a parameter is out of range there.
+    """
+    contents = contents_of(model)
+    kinematics = contents.kinematics
+    if not isinstance(epsilon, Real) or not 0 < epsilon < np.inf:
+        raise InputError(f"epsilon must be a positive number, not {epsilon!r}.")
+    shape = (kinematics.components,) if kinematics.components > 1 else ()
+    usable = isinstance(u, dolfinx.fem.Function) and u.ufl_shape == shape
+    if not usable or u.function_space.mesh.geometry.dim != kinematics.dim:
+        raise InputError(f"u must be a DOLFINx function of shape {shape} in {kinematics.dim}D.")
+    interior = Interior(contents.fields.get())
+
+    def at(points: Array) -> tuple[Array, Array, np.ndarray]:
+        state = probe(model, u, mu, temperature, points)
+        value, gradient, solid = state.values.copy(), state.gradients.copy(), np.empty(len(points), bool)
+        with together(u.function_space.mesh.comm):
+            for span, values in state.mu.chunks(_CHUNK):
+                count, loads = span.stop - span.start, state.loads[span]
+                amplitudes = interior.amplitudes(values, count)
+                solutions = contents.reduced.solutions(Batch(values, (count,)))
+                coordinates = np.einsum("pkl,pl->pk", solutions, loads)
+                uniform = (loads @ kinematics.gradients).reshape(count, -1, kinematics.dim)
+                found, inside = interior.find(points[span, : kinematics.dim] / epsilon, amplitudes)
+                arguments = found.cells, found.reference, amplitudes, coordinates, uniform
+                corrector, slope = interior.corrector(*(array[inside] for array in arguments))
+                value[span][inside] += epsilon * corrector
+                gradient[span][inside] += slope
+                solid[span] = inside
+        return value.reshape(-1, *shape), gradient.reshape(-1, *shape, kinematics.dim), solid
+
+    if isinstance(where, dolfinx.mesh.Mesh):
+        value = _function(where, "u", ("Lagrange", 1, shape))
+        value.x.array[:] = at(value.function_space.tabulate_dof_coordinates())[0].ravel()
+        value.x.scatter_forward()
+        _, slopes, inside = at(Geometry.of(where).centres)
+        gradient = _function(where, "gradient", ("DG", 0, (*shape, kinematics.dim)))
+        solid = _function(where, "solid", ("DG", 0))
+        fill(gradient, slopes[:, None])
+        fill(solid, inside[:, None])
+        return Reconstruction(value, gradient, solid)
+    *fields, inside = at(np.atleast_2d(real_array(where, "The points")))
+    if not inside.all():
+        fields = [np.ma.masked_where(np.broadcast_to(~inside, a.shape[::-1]).T, a) for a in fields]
+    return Reconstruction(fields[0], fields[1], inside)
+
+
+def _function(mesh: dolfinx.mesh.Mesh, name: str, element: tuple[Any, ...]) -> dolfinx.fem.Function:
+    return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)

@@ -1,0 +1,91 @@
+"""Orthonormal bases whose vectors are spread over the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import total
+
+
+class Basis:
+    """A growing set of vectors.
+
+    Args:
+        comm: The ranks that share each vector.
+        length: The number of entries on this rank.
+        metric: The matrix of the inner product, applied to a vector.
+    """
+
+    def __init__(self, comm: MPI.Comm, length: int, metric: Callable[[Array], Array]) -> None:
+        self.comm, self._metric = comm, metric
+        self._store, self._size = np.empty((0, length)), 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def vectors(self) -> Array:
+        """The vectors, as rows."""
+        return self._store[: self._size]
+
+    def extend(self, vectors: Array) -> None:
+        """Append rows as they are."""
+        size = self._size + len(vectors)
+        if size > len(self._store):  # pages that are never written take no memory
+            store = np.empty((max(2 * size, 64), self._store.shape[1]))
+            store[: self._size] = self.vectors
+            self._store = store
+        self._store[self._size : size] = vectors
+        self._size = size
+
+    def pair(self, functionals: Array) -> Array:
+        """The plain products of some rows with the vectors, of shape (rows, vectors)."""
+        return total(self.comm, functionals @ self.vectors.T)
+
+    def norm(self, vector: Array) -> float:
+        """The norm of a vector."""
+        return float(np.sqrt(abs(total(self.comm, vector @ self._metric(vector)))))
+
+    def lower(self, vectors: Array) -> Array:
+        """The metric, applied to each row."""
+        if len(vectors) == 1:
+            return self._metric(vectors[0])[None]
+        return np.reshape([self._metric(vector) for vector in vectors], vectors.shape)
+
+    def complement(self, vectors: Array, floors: Sequence[float] | Array) -> tuple[Array, Array]:
+        """Orthonormal rows that, with the basis, span the given ones. The basis is not changed.
+
+        A row whose remainder is no longer than its floor is dropped. This is block Gram–Schmidt,
+        run again where normalizing has magnified the round-off.
+
+        Returns:
+            The new rows, and the length that each one's remainder had.
+        """
+        lengths = np.ones(len(vectors))
+        for attempt in range(3):
+            coordinates = self.pair(self.lower(vectors))
+            remainders = vectors - coordinates @ self.vectors
+            vectors, norms, kept = self._orthonormalize(remainders, floors)
+            lengths, floors = lengths[kept] * norms, np.full(len(vectors), 0.1)
+            cancelled = norms < 1e-4 * np.linalg.norm(coordinates[kept], axis=1)
+            if not cancelled.any() and (attempt or len(vectors) < 2):
+                break
+        return vectors, lengths
+
+    def _orthonormalize(
+        self, rows: Array, floors: Sequence[float] | Array
+    ) -> tuple[Array, Array, list[int]]:
+        norms, kept = [], []
+        for index, floor in enumerate(floors):
+            row, done = rows[index], rows[: len(kept)]
+            for _ in range(2 if kept else 0):
+                row = row - total(self.comm, done @ self._metric(row)) @ done
+            if (norm := self.norm(row)) > floor:
+                np.divide(row, norm, out=rows[len(kept)])
+                norms.append(norm)
+                kept.append(index)
+        return rows[: len(kept)], np.array(norms), kept

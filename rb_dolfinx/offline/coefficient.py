@@ -1,0 +1,89 @@
+"""What a physics hands to the offline layer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.shape import Motion
+from rb_dolfinx.offline.terms import AffineSum, FormulaField, Quadrature
+from rb_dolfinx.online.formula import ONE, Formula
+from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.online.parameters import Ranges
+from rb_dolfinx.online.program import Array, Values
+from rb_dolfinx.online.reduced import Guard
+
+
+@dataclass(frozen=True)
+class Law:
+    """The material law in the physical cell. `CellFields` describes the three parts."""
+
+    weights: Sequence[Formula]
+    matrices: Array
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """The coefficient Â(μ, y) on the reference cell.
+
+    It acts on a *state*: ``measure`` times the gradient, followed by the temperature change if
+    there is one. The energy density is state · Â state.
+
+    Attributes:
+        measure: The physics' strain, or the identity where a shape map needs the whole gradient.
+        matrix: Â itself.
+        inverse: The compliance, bordered by minus the thermal expansion. None where Â has no
+            inverse, or has one that does not serve a proof.
+        symmetric: Whether Â is symmetric.
+        pointwise: Whether Â may vary within a region.
+        phasewise: Whether Â is known to be constant in each element.
+        guards: Hypotheses in the parameters alone, which each evaluation must check.
+        check: Raises `InputError` unless the cell is admissible at one point.
+        softness: A formula that follows the stiffness of the softest material.
+        korn: A formula c with energy ≥ c ∫|∇u|² for periodic u, where one is proven.
+    """
+
+    domain: Domain
+    kinematics: Kinematics
+    ranges: Ranges
+    degree: int
+    quadrature: Quadrature
+    measure: Array
+    matrix: AffineSum | FormulaField
+    inverse: AffineSum | FormulaField | None
+    law: Law
+    symmetric: bool
+    pointwise: bool
+    check: Callable[[Values], None]
+    phasewise: bool = False
+    motions: Sequence[Motion] = ()
+    guards: Sequence[Guard] = ()
+    softness: Formula = ONE
+    korn: Formula | None = None
+
+    @property
+    def width(self) -> int:
+        """The length of a state."""
+        return len(self.measure) + self.kinematics.thermal
+
+    @property
+    def definite(self) -> bool:
+        """Whether every non-zero value of the measure has energy."""
+        return len(self.measure) == self.kinematics.strains
+
+    @cached_property
+    def loads(self) -> Array:
+        """The macroscopic state of each load, as rows."""
+        kinematics = self.kinematics
+        temperature = np.eye(kinematics.loads)[:, kinematics.strains :]
+        return np.c_[kinematics.gradients @ self.measure.T, temperature]
+
+
+def discretization_degree(domain: Domain, degree: int, varying: bool) -> int:
+    """The quadrature degree for a coefficient that is constant in each element, or varies."""
+    return domain.geometry.positive_degree(domain.geometry.quadrature_degree(degree) + 2 * varying)

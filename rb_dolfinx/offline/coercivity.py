@@ -1,0 +1,107 @@
+"""A proven lower bound of the coercivity constant, as a formula in the parameters.
+
+In each region, Â(μ) = s Â(ν) + Σ (θ_q(μ) - s θ_q(ν)) A_q for any anchor ν and any s ≥ 0. The
+eigenvalues of Â(ν) and of the A_q, relative to the reference coefficient, then bound Â(μ) from
+below. For semidefinite terms with positive weights this is min-theta, with the reference as
+the only anchor. Other terms get more anchors, in the manner of successive constraints.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from mpi4py import MPI
+
+from rb_dolfinx.offline.positivity import is_positive
+from rb_dolfinx.offline.sampling import Sampler
+from rb_dolfinx.offline.workspace import Workspace
+from rb_dolfinx.online.errors import CertificateError, InputError
+from rb_dolfinx.online.formula import ONE, Formula, apply, fold
+from rb_dolfinx.online.parameters import Ranges, describe_point
+from rb_dolfinx.online.program import Array, Program
+from rb_dolfinx.runtime.parallel import largest, smallest
+
+NO_BOUND = "No positive lower bound of the coercivity constant is known"
+
+_MAX_ANCHORS = 150
+_SHARP_ENOUGH = 0.4
+# Covers the round-off in the eigenvalues.
+_MARGIN = 0.999
+
+
+def coercivity_bound(workspace: Workspace) -> Formula:
+    """α(μ) with a(v, v; μ) ≥ α(μ) a(v, v; reference) for every v."""
+    coefficient, bounds = workspace.coefficient, []
+    size = len(coefficient.measure)
+    for region, reference in workspace.field.items():
+        whitener = np.linalg.inv(np.linalg.cholesky(reference[..., :size, :size]))
+        terms = {}
+        for formula, matrices in workspace.matrices.terms.in_region(region).items():
+            block = matrices[..., :size, :size]
+            block = whitener @ (block + block.swapaxes(2, 3)) @ whitener.swapaxes(2, 3) / 2
+            terms[formula] = block.reshape(-1, size, size)
+        bounds.append(_region_bound(coefficient.domain.comm, terms, coefficient.ranges))
+    return _MARGIN * fold("min", dict.fromkeys(bounds))
+
+
+def _region_bound(comm: MPI.Comm, terms: Mapping[Formula, Array], ranges: Ranges) -> Formula:
+    spectra = {formula: np.linalg.eigvalsh(matrices) for formula, matrices in terms.items()}
+    extremes = {f: (smallest(comm, s), largest(comm, s)) for f, s in spectra.items()}
+    extremes = {f: ends for f, ends in extremes.items() if any(ends)}
+    formulas = list(extremes)
+    # A semidefinite term whose weight has its sign everywhere can only add energy.
+    benign = [
+        formula
+        for formula, (low, high) in extremes.items()
+        if (low >= -1e-14 * high and is_positive(formula, ranges))
+        or (high <= -1e-14 * low and is_positive(-formula, ranges))
+    ]
+
+    sampler = Sampler(ranges)
+    sample = sampler.survey(4000)
+    batch = sampler.batch(sample)
+    theta = Program(formulas)(batch.values, batch.shape)
+    anchored: list[Formula] = []
+    lower, upper = np.full(len(sample), -np.inf), np.full(len(sample), np.inf)
+    index = 0  # the reference point
+    for _ in range(_MAX_ANCHORS):
+        weights = dict(zip(formulas, theta[:, index].tolist(), strict=True))
+        least, quotients = _softest_state(comm, terms, weights)
+        if not least > 0:
+            raise InputError(
+                f"The material is not positive at {describe_point(sampler.point(sample[index]))}."
+            )
+        scale = fold("min", [f / weights[f] for f in benign]) if benign else ONE
+        bound = least * scale
+        for formula in formulas:
+            if formula not in benign:
+                change, (low, high) = formula - weights[formula] * scale, extremes[formula]
+                bound += apply("min", low * change, high * change)
+        anchored.append(bound)
+        lower = np.maximum(lower, Program([bound])(batch.values, batch.shape)[0])
+        upper = np.minimum(upper, quotients @ theta)
+        quality = np.where(upper > 0, lower / np.abs(upper).clip(1e-300), -np.inf)
+        index = int(quality.argmin())
+        if quality[index] >= _SHARP_ENOUGH or len(benign) == len(formulas):
+            break
+    if not lower.min() > 0:
+        place = describe_point(sampler.point(sample[lower.argmin()]))
+        raise CertificateError(
+            f"{NO_BOUND} at {place}: the terms are indefinite or change sign, and nearly cancel. "
+            "Narrow the ranges, or give the materials by phase."
+        )
+    return fold("max", anchored)
+
+
+def _softest_state(
+    comm: MPI.Comm, terms: Mapping[Formula, Array], weights: Mapping[Formula, float]
+) -> tuple[float, Array]:
+    """The least eigenvalue of the sum over all points, and each term's energy in that state."""
+    stack = np.array(np.broadcast_arrays(*(terms[formula] for formula in weights)))
+    values, vectors = np.linalg.eigh(np.tensordot(list(weights.values()), stack, 1))
+    local = np.inf, np.zeros(len(stack))
+    if len(values):
+        site = values[:, 0].argmin()
+        local = float(values[site, 0]), stack[:, site] @ vectors[site, :, 0] @ vectors[site, :, 0]
+    return min(comm.allgather(local), key=lambda found: found[0])

@@ -1,0 +1,120 @@
+"""The growing reduced problem: snapshots in, reduced arrays out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rb_dolfinx.offline.basis import Basis
+from rb_dolfinx.offline.flux import SNAPSHOT_ACCURACY, FluxBuilder
+from rb_dolfinx.offline.projection import EPSILON, grown, round_off
+from rb_dolfinx.offline.system import System
+from rb_dolfinx.offline.workspace import CertificateBuilder, Record, Snapshot, Workspace
+from rb_dolfinx.online.kernel import BorderedSum
+from rb_dolfinx.online.program import Array, Values
+from rb_dolfinx.online.reduced import ReducedProblem
+from rb_dolfinx.runtime.parallel import total
+
+# A remainder below this share of the whole state is round-off.
+_NEW = 1e-10
+
+
+class Reduction:
+    """One corrector basis for all loads, with its projected terms and its certificate."""
+
+    def __init__(
+        self, workspace: Workspace, certificate: CertificateBuilder, interpolation_error: float
+    ) -> None:
+        self.workspace, self.certificate = workspace, certificate
+        self.interpolation_error = interpolation_error
+        self._matrices, coefficient = workspace.matrices, workspace.coefficient
+        space, means = workspace.forms.space, workspace.matrices.means
+        self.basis = Basis(space.comm, space.local_size, workspace.reference.apply)
+        self._round_off = round_off(coefficient.quadrature.count)
+        magnitudes = np.abs(means.diagonal(axis1=1, axis2=2))
+        slack = self._round_off * magnitudes
+        if isinstance(certificate, FluxBuilder):  # an imbalance also works against the expansion
+            strains = coefficient.kinematics.strains
+            slack[:, strains:] += certificate.young * magnitudes[:, strains:]
+        self._primal = BorderedSum(means, slack, means.shape[1], coefficient.symmetric)
+        self._scales = np.sqrt(np.abs(self._matrices.terms.weights(workspace.centre)) @ magnitudes)
+        self._counts = [0]
+        self._system: tuple[Values | None, System] | None = None
+
+    def start(self) -> Record:
+        """The solves that come before the first step."""
+        workspace = self.workspace
+        loads = (workspace.forms.load(workspace.field, s) for s in workspace.coefficient.loads)
+        reference = [workspace.reference.solve(-f, SNAPSHOT_ACCURACY, firm=True) for f in loads]
+        return {"reference": np.array(reference), **self.certificate.start()}
+
+    def prepare(self, mu: Values, load: int, width: float | None, room: int) -> Record:
+        """The solves of one step, which adds at most ``room`` correctors.
+
+        ``width`` is the relative bound at ``mu``, and tells how far the reduced solution is off.
+        It is None for the first steps, at the reference point, whose solutions we have.
+        """
+        if width is None and self._primal.symmetric:
+            correctors = self._reference[load : load + 1]
+        else:
+            rtol = float(np.clip(SNAPSHOT_ACCURACY / np.sqrt(width or 1), SNAPSHOT_ACCURACY, 1e-3))
+            correctors = np.array([self._solve(mu, load, s, rtol) for s in self._matrices.sides])
+        floors = [_NEW * self._scales[load]] * len(correctors)
+        new = self.basis.complement(correctors, floors)[0][:room]
+        return {"correctors": new, **self.certificate.prepare(Snapshot(mu, load, correctors[0], new))}
+
+    def absorb(self, record: Record) -> bool:
+        """Take in a record from `start` or `prepare`, and tell whether any basis grew."""
+        before = len(self.basis), len(self.certificate)
+        if "reference" in record:
+            self._reference = record["reference"]
+        self.certificate.absorb(record)
+        for vector in record.get("correctors", ()):
+            self._project(vector)
+        if len(self.basis) == before[0]:
+            self._counts.pop()
+        self._counts += [len(self.certificate)] * (len(self.basis) + 1 - len(self._counts))
+        return (len(self.basis), len(self.certificate)) != before
+
+    def reduced(self) -> ReducedProblem:
+        """The online problem as it stands."""
+        certificate = self.certificate
+        return ReducedProblem(
+            theta=self._matrices.terms.formulas,
+            primal=self._primal,
+            phi=certificate.formulas,
+            bound=certificate.bound(np.array(self._counts)),
+            guards=[*certificate.guards, *self.workspace.coefficient.guards],
+            interpolation_error=self.interpolation_error,
+        )
+
+    def _solve(self, mu: Values, load: int, side: int, rtol: float) -> Array:
+        """A snapshot, as the reduced solution plus a correction."""
+        workspace, theta = self.workspace, self._matrices.terms.weights(mu)
+        if self._system is None:
+            system = System(workspace.coefficient, workspace.forms, workspace.field, workspace.options)
+            self._system = None, system
+        previous, system = self._system
+        if previous != mu:  # else the preconditioner serves the next load too
+            system.combine(self._matrices, theta)
+            self._system = mu, system
+        primal = self._primal.transposed() if side else self._primal
+        guess = primal.solve(theta[:, None])[1][: len(self.basis), load, 0] @ self.basis.vectors
+        residual = theta @ self._matrices.loads(load, side) + system.apply(guess, bool(side))
+        return guess - system.solve(residual, rtol, adjoint=bool(side))
+
+    def _project(self, vector: Array) -> None:
+        matrices, comm = self._matrices, self.basis.comm
+        self.basis.extend(vector[None])
+
+        def entries(side: int) -> Array:
+            """Each term's new column, or for the adjoint its new row."""
+            other = matrices.sides[-1 - side]
+            border = [matrices.loads(k, other) @ vector for k in range(self._primal.border)]
+            inner = self.basis.pair(matrices.images(vector, side))
+            return np.c_[inner, total(comm, border).T]
+
+        lines = [entries(side) for side in matrices.sides]
+        # K v cancels, so its round-off goes with the diagonal of K rather than with the energy.
+        slack = 16 * EPSILON * total(comm, matrices.diagonals @ vector**2)
+        slack += self._round_off * np.abs(lines[0][:, len(self.basis) - 1])
+        self._primal = grown(self._primal, lines[0], lines[-1], slack)

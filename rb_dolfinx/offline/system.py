@@ -1,0 +1,124 @@
+"""The stiffness matrix of a cell at one parameter value, and its solves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rb_dolfinx.offline.coefficient import Coefficient
+from rb_dolfinx.offline.forms import Forms
+from rb_dolfinx.offline.matrices import TermMatrices
+from rb_dolfinx.offline.terms import Field
+from rb_dolfinx.online.errors import SolverError
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.solver import (
+    LinearSolver,
+    Options,
+    default_options,
+    multiply,
+    prefers_direct,
+    set_near_nullspace,
+)
+
+# Springs of this relative stiffness hold loose parts; refinement then removes their effect.
+_SPRING = 1e-13
+_MAX_REFINEMENTS = 30
+
+
+class System:
+    """A matrix K, singular by its rigid modes, and solves with loads that do no work on them.
+
+    Args:
+        field: The coefficient to begin with, on all regions.
+        solves: About how many right-hand sides each matrix will serve.
+        symmetric: Whether the matrices are symmetric, if not as the coefficient.
+    """
+
+    def __init__(
+        self,
+        coefficient: Coefficient,
+        forms: Forms,
+        field: Field,
+        options: Options | None,
+        *,
+        solves: int = 1,
+        symmetric: bool | None = None,
+    ) -> None:
+        self._forms, self._space = forms, forms.space
+        self._comm, domain, size = forms.space.comm, coefficient.domain, forms.space.size
+        self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
+        self.direct = prefers_direct(domain.dim, size, options, solves)
+        symmetric = coefficient.symmetric if symmetric is None else symmetric
+        defaults = default_options(self._comm, size, direct=self.direct, symmetric=symmetric)
+        self._solver = LinearSolver(self._comm, defaults, options)
+        self._matrix = forms.matrix(field)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if not self.direct and coefficient.kinematics.has_rotations:
+            fractions = domain.lattice.fractions(forms.space.points) - 0.5
+            modes = coefficient.kinematics.rigid_modes(fractions @ domain.lattice.vectors)
+            set_near_nullspace(self._comm, self._matrix, modes)
+        self._restrain()
+
+    def assemble(self, field: Field) -> None:
+        """Make K the matrix of a field."""
+        matrix = self._forms.matrix(field)
+        matrix.copy(self._matrix, PETSc.Mat.Structure.SAME)
+        matrix.destroy()
+        self._restrain()
+
+    def combine(self, matrices: TermMatrices, theta: Array) -> None:
+        """Make K a sum of preassembled terms."""
+        matrices.combine(theta, self._matrix)
+        self._restrain()
+
+    def apply(self, vector: Array, adjoint: bool = False) -> Array:
+        """K v."""
+        restrained = multiply(self._matrix, vector, transpose=adjoint)
+        return self._scale * (restrained - self._springs * vector)
+
+    def energy(self, vector: Array) -> float:
+        """v · K v."""
+        return abs(float(total(self._comm, vector @ self.apply(vector))))
+
+    def solve(self, load: Array, rtol: float, **options: Any) -> Array:
+        """A solution of K u = load. The options are those of `LinearSolver.solve`."""
+        solution = self._solver.solve(load / self._scale, rtol, **options)
+        if self._loose:
+            solution = self._without_springs(solution, rtol, options)
+        return self._space.centred(solution)
+
+    def _without_springs(self, solution: Array, rtol: float, options: dict[str, Any]) -> Array:
+        """Hand the load that the weak springs carry back to the solid, until it is negligible."""
+        step, energy = solution, self.energy(solution)
+        negligible = max(rtol, 1e-9) ** 2 * energy
+        for _ in range(_MAX_REFINEMENTS):
+            carried = self._springs * step
+            carried[self._space.anchors] = 0
+            step, previous = self._solver.solve(carried, 1e-3, **options), energy
+            energy = self.energy(step)
+            if energy > 0.9 * previous:  # only mechanisms are left, which the springs alone hold
+                break
+            solution = solution + step
+            if energy <= negligible:
+                break
+        return solution
+
+    def _restrain(self) -> None:
+        """Scale K to order one, and tie one node of each body to the ground."""
+        diagonal = self._matrix.getDiagonal()
+        self._scale = diagonal.max()[1] or 1.0
+        if not np.isfinite(diagonal.sum()):
+            raise SolverError("The stiffness matrix is not finite. Check the materials' units.")
+        self._matrix.scale(1 / self._scale)
+        relative, anchors = diagonal.array_r / self._scale, self._space.anchors
+        self._springs = _SPRING * self._loose * relative
+        # A node that is its own neighbour on all sides has no stiffness at all.
+        self._springs[anchors] = np.where(relative[anchors] > 1e-13, relative[anchors], 1.0)
+        diagonal.array[:] = self._springs
+        self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        diagonal.destroy()
+        self._solver.set_matrix(self._matrix)

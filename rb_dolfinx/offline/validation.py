@@ -1,0 +1,65 @@
+"""Scaling an estimated bracket until it holds full solves with room to spare."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rb_dolfinx.offline.problem import Problem
+from rb_dolfinx.offline.reduction import Reduction
+from rb_dolfinx.offline.residual import SketchBuilder
+from rb_dolfinx.offline.sampling import Sampler
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.solver import Options
+
+# How much wider than the worst error seen the bracket is made.
+SAFETY = 3.0
+
+
+class Validation:
+    """Full solves with the true coefficient, at corners and random points."""
+
+    def __init__(self, problem: Problem, sampler: Sampler, options: Options | None) -> None:
+        points = np.unique(np.r_[sampler.corners(16), sampler.draw(12)], axis=0)
+        self._batch = sampler.batch(points)
+        solutions = (problem.solve(sampler.point(p), petsc_options=options) for p in points)
+        self._energies = np.array([solution._energy for solution in solutions])
+
+    def widen(self, reduction: Reduction, sketch: SketchBuilder) -> bool:
+        """Widen the bracket if it has too little room, and tell whether it had."""
+        reduced = reduction.reduced()
+        size, symmetric = reduced.primal.size, reduced.primal.symmetric
+        factor = above = 0.0
+        # Smaller bases have other residuals, and so test the same constant again for free.
+        for part in dict.fromkeys([size, 3 * size // 4, size // 2, size // 4]):
+            tensor, gap = replace(reduced.leading(part), interpolation_error=0.0).bracket(self._batch)
+            explained = reduction.interpolation_error * _diagonal_part(tensor)
+            error = tensor - self._energies
+            if symmetric:
+                factor = max(factor, _largest_ratio(error - explained, gap, tensor))
+            else:
+                widths = np.sqrt(np.diagonal(gap + explained, axis1=1, axis2=2))
+                factor = max(factor, (np.abs(error) / (widths[:, :, None] * widths[:, None])).max())
+            if part == size and symmetric and reduction.interpolation_error:
+                above = SAFETY * _largest_ratio(-error, tensor, tensor)
+        changed = bool(SAFETY * factor > 1.001)
+        if changed:
+            sketch.calibrate(SAFETY * factor)
+        if reduction.interpolation_error < above / 1.001:
+            reduction.interpolation_error, changed = above, True
+        return changed
+
+
+def _diagonal_part(matrices: Array) -> Array:
+    return matrices * np.eye(matrices.shape[-1])
+
+
+def _largest_ratio(top: Array, bottom: Array, scale: Array) -> float:
+    """The least s with top ≤ s bottom at all points, but for round-off relative to ``scale``."""
+    sizes = np.sqrt(np.abs(np.diagonal(scale, axis1=1, axis2=2)))
+    sizes[sizes == 0] = 1
+    units = sizes[:, :, None] * sizes[:, None]
+    values, vectors = np.linalg.eigh(bottom / units)
+    vectors = vectors / np.sqrt(np.abs(values) + 1e-11)[:, None]
+    return float(np.linalg.eigvalsh(vectors.swapaxes(1, 2) @ (top / units) @ vectors).max())

@@ -1,0 +1,97 @@
+"""Arrays with a JSON header in an ``.npz`` container, read without pickle."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rb_dolfinx.online.errors import FileError
+
+PathLike = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+
+
+def write_archive(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write the header and the arrays to an open file."""
+    np.savez(file, header=np.array(json.dumps(header)), **arrays)
+
+
+def read_archive(file: IO[bytes]) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays in an open file. Call it within `reading`."""
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+                member.read()  # the checksum is compared at the end of the member
+            arrays[name.removesuffix(".npy")] = array
+    return json.loads(arrays.pop("header").item()), arrays
+
+
+def check_format(path: PathLike, header: Mapping[str, Any], kind: str, newest: int) -> None:
+    """Refuse a header of another kind, or of a version that this release does not know."""
+    if header["format"] != kind or header["version"] < 1:
+        raise ValueError(f"its header says {header['format']!r}, version {header['version']}")
+    if header["version"] > newest:
+        raise FileError(
+            f"{path} has format version {header['version']}, which is newer than this release "
+            f"reads ({newest}). Upgrade rb-dolfinx."
+        )
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever a missing, damaged or foreign file raises into a `FileError`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise FileError(
+            f"{path} is truncated, damaged or not an {kind} file ({type(error).__name__}: {error})."
+        ) from error
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn a failure of the file system into a `FileError`."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of ``path`` only once it is whole and on disk."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(6)}.part")
+    with writing(path):
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)

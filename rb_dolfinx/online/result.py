@@ -1,0 +1,214 @@
+"""Effective tensors with their bounds, and what engineers derive from them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rb_dolfinx.online.errors import CertificateError, InputError
+from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.online.parameters import real_array
+from rb_dolfinx.online.program import Array
+
+# Below this share of the stiffest direction, a direction counts as having no stiffness.
+NO_STIFFNESS = 1e-10
+
+
+class Result:
+    """The effective tensor at one or many points, with its bracket.
+
+    `Model.evaluate` and `Problem.solve` make results. Below, A_h is the finite-element tensor,
+    or the tensor of the continuous cell problem under the "exact" certificate.
+
+    Attributes:
+        certified: Whether the bracket is proven, as opposed to estimated or left out.
+    """
+
+    def __init__(
+        self,
+        kinematics: Kinematics,
+        energy: Array,
+        gap: Array | None = None,
+        *,
+        symmetric: bool = True,
+        certified: bool = False,
+    ) -> None:
+        # Both matrices have one row for each load, so the thermal load borders them.
+        self._kinematics, self._energy, self._gap_or_none = kinematics, energy, gap
+        self._symmetric = symmetric
+        self._strains = kinematics.strains
+        self.certified = certified and gap is not None
+
+    @cached_property
+    def tensor(self) -> Array:
+        """The tensor, of shape ``(..., m, m)``. If symmetric, A_h ≤ tensor as matrices."""
+        return np.ascontiguousarray(self._block(self._energy))
+
+    @cached_property
+    def lower(self) -> Array:
+        """The other end of the bracket: lower ≤ A_h as matrices."""
+        if not self._symmetric:
+            raise CertificateError(
+                "A non-symmetric tensor has no lower bound, since such matrices have no order. "
+                "Use .bound, which limits the error of each entry."
+            )
+        return self.tensor - self._block(self._gap)
+
+    @cached_property
+    def bound(self) -> Array:
+        """An entrywise bound: |tensor - A_h| ≤ bound."""
+        root = self._root_gap[..., : self._strains]
+        return np.einsum("...i,...j->...ij", root, root)
+
+    @cached_property
+    def relative_bound(self) -> Array:
+        """The largest bound[i, i] / tensor[i, i] at each point, which ``tol`` limits."""
+        return relative_widths(self._kinematics, self._energy, self._gap).max(axis=-1)
+
+    @property
+    def thermal_stress(self) -> Array:
+        """β in: mean stress = tensor @ strain - β ΔT. Shape ``(..., m)``."""
+        if not self._kinematics.thermal:
+            raise InputError("No material of this problem has a thermal expansion `alpha`.")
+        return -self._energy[..., : self._strains, self._strains]
+
+    @property
+    def thermal_stress_bound(self) -> Array:
+        """An entrywise bound on the error of `thermal_stress`."""
+        count = self.thermal_stress.shape[-1]
+        return self._root_gap[..., :count] * self._root_gap[..., count:]
+
+    @property
+    def thermal_expansion(self) -> Array:
+        """The strain per unit ΔT of the unloaded material, with engineering shear."""
+        return np.einsum("...ij,...j->...i", _inverse(self.tensor), self.thermal_stress)
+
+    @property
+    def thermal_expansion_bound(self) -> Array:
+        """An entrywise bound on the error of `thermal_expansion`."""
+        expansion = self.thermal_expansion
+        load = np.concatenate([expansion, np.ones_like(expansion[..., :1])], axis=-1)
+        energy = self._energy_error(load)[..., None]
+        return np.sqrt(energy * _diagonal(_inverse(self.lower)))
+
+    def engineering_constants(self) -> dict[str, Array]:
+        """Young's moduli "Ex", Poisson's ratios "nuxy" and shear moduli "Gxy", by direction.
+
+        "nuxy" is the contraction along y under a pull along x. In plane strain these are the
+        constants of the material as it is held out of plane.
+        """
+        compliance = self._compliance
+        axes = "xyz"[: self._kinematics.dim]
+        shears = ["xy"] if len(axes) == 2 else ["yz", "xz", "xy"]
+        names = [f"E{axis}" for axis in axes] + [f"G{plane}" for plane in shears]
+        constants = {name: 1 / compliance[..., i, i] for i, name in enumerate(names)}
+        for i, pulled in enumerate(axes):
+            for j, other in enumerate(axes):
+                if i != j:
+                    constants[f"nu{pulled}{other}"] = -compliance[..., j, i] / compliance[..., i, i]
+        return constants
+
+    def young_modulus(self, direction: Any) -> Array:
+        """Young's modulus under a pull along ``direction``, which broadcasts against the points."""
+        kinematics, ray = self._kinematics, real_array(direction, "direction")
+        if ray.shape[-1:] != (kinematics.dim,) or not (np.isfinite(ray).all() and ray.any(-1).all()):
+            raise InputError(f"A direction is a non-zero vector of {kinematics.dim} components.")
+        compliance = self._compliance
+        pull = (ray[..., :, None] * ray[..., None, :]).reshape(*ray.shape[:-1], -1)
+        stress = pull @ kinematics.gradients[: self._strains].T / (ray * ray).sum(-1, keepdims=True)
+        return 1 / np.einsum("...i,...ij,...j->...", stress, compliance, stress)
+
+    def __repr__(self) -> str:
+        points = self.tensor.shape[:-2]
+        where = f" at {' x '.join(map(str, points))} points" if points else ""
+        lines = [f"Effective {self._kinematics.name} tensor{where}"]
+        if not points:
+            with np.printoptions(precision=6, suppress=False):
+                noise = np.abs(self.tensor) < 1e-13 * np.abs(self.tensor).max()
+                lines.append(str(np.where(noise, 0.0, self.tensor)))
+        elif self.tensor.size:
+            entries = _diagonal(self.tensor)
+            lines.append(f"  diagonal from {entries.min():.6g} to {entries.max():.6g}")
+        if self._gap_or_none is not None and self.tensor.size:
+            kind = "certified" if self.certified else "estimated"
+            lines.append(f"  {kind} relative bound {self.relative_bound.max():.2e}")
+        return "\n".join(lines)
+
+    def _energy_error(self, load: Array) -> Array:
+        """ρ vᵀDv: bounds the squared A_h⁻¹ norm of the stress error under the load v.
+
+        It is infinite where the lower end of the bracket is not positive definite.
+        """
+        tensor, gap = self.tensor, self._gap
+        if not self._symmetric:
+            tensor, gap = (tensor + tensor.swapaxes(-1, -2)) / 2, self._strains * gap
+        block = self._block(gap)
+        ratio = _largest_ratio(block, tensor - block)
+        energy = np.einsum("...i,...i->...", np.einsum("...ij,...j->...i", gap, load), load)
+        return np.multiply(ratio, energy, out=np.zeros_like(ratio), where=energy > 0)
+
+    @property
+    def _compliance(self) -> Array:
+        if self._kinematics.name != "elasticity":
+            raise InputError("Engineering constants belong to elasticity.")
+        return _inverse(self.tensor)
+
+    def _block(self, matrices: Array) -> Array:
+        return matrices[..., : self._strains, : self._strains]
+
+    @property
+    def _gap(self) -> Array:
+        if self._gap_or_none is None:
+            raise CertificateError(
+                "This result has no bounds. Use model.evaluate(mu, bounds=True), or "
+                "problem.solve(mu, certificate='exact')."
+            )
+        return self._gap_or_none
+
+    @property
+    def _root_gap(self) -> Array:
+        return np.sqrt(np.abs(_diagonal(self._gap)))
+
+
+def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
+    """gap_ii / tensor_ii for each load; one with no stiffness is measured against the stiffest."""
+    scale = _diagonal(energy).copy()
+    own = scale[..., : kinematics.strains]
+    stiffest = own.max(axis=-1, keepdims=True, initial=0.0)
+    np.copyto(own, stiffest, where=own < NO_STIFFNESS * stiffest)
+    width = np.abs(_diagonal(gap))
+    return np.divide(width, scale, out=np.zeros_like(width), where=scale > 0)
+
+
+def _diagonal(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _inverse(tensor: Array) -> Array:
+    spectrum = np.linalg.eigvalsh(tensor)
+    if (spectrum[..., 0] <= NO_STIFFNESS * spectrum[..., -1]).any():
+        raise InputError(
+            "The stiffness, or the lower end of its bracket, is singular: the cell offers no "
+            "resistance to some strain, so it has no compliance."
+        )
+    return np.linalg.inv(tensor)
+
+
+def _largest_ratio(top: Array, bottom: Array) -> Array:
+    """λmax(bottom⁻¹ top) for symmetric matrices; infinite unless bottom is positive definite."""
+    if top.shape[-1] == 2:  # the closed form is ten times faster than LAPACK here
+        (a, b), (_, c) = np.moveaxis(top, (-2, -1), (0, 1))
+        (p, q), (_, r) = np.moveaxis(bottom, (-2, -1), (0, 1))
+        determinant = p * r - q * q
+        half_trace = (a * r + c * p) / 2 - b * q
+        spread = ((a * r - c * p) / 2) ** 2 + (b * r - c * q) * (b * p - a * q)
+        with np.errstate(all="ignore"):
+            ratio = (half_trace + np.sqrt(np.abs(spread))) / determinant
+        return np.where((p > 0) & (determinant > 0), ratio, np.inf)
+    spectrum, axes = np.linalg.eigh(bottom)
+    definite = spectrum[..., 0] > 0
+    axes = axes / np.sqrt(np.where(definite[..., None], spectrum, 1.0))[..., None, :]
+    ratio = np.linalg.eigvalsh(axes.swapaxes(-1, -2) @ top @ axes)[..., -1]
+    return np.where(definite, ratio, np.inf)

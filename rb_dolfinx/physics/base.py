@@ -1,0 +1,82 @@
+"""What every physics shares: its two constructors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from rb_dolfinx.cell.cell import Cell, domain_of
+from rb_dolfinx.cell.shape import Shape
+from rb_dolfinx.offline.footprint import require_room_to_solve
+from rb_dolfinx.offline.problem import Problem
+from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.online.parameters import Ranges
+from rb_dolfinx.physics.material import Material, Scope, by_phase
+from rb_dolfinx.physics.phasewise import phasewise_coefficient
+from rb_dolfinx.physics.written_out import written_coefficient
+from rb_dolfinx.runtime.solver import Options
+
+Parameters = Mapping[str, tuple[float, float]]
+
+
+class Physics(Problem):
+    """A physics gives its kinematics, and a way to read one material."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        materials: Mapping[Any, Any],
+        read: Callable[[Any, Scope], Material],
+        parameters: Parameters | None,
+        shape: Shape | None,
+        degree: int,
+        petsc_options: Options | None,
+    ) -> None:
+        domain, ranges = domain_of(cell), Ranges(parameters)
+        laws = by_phase(domain, ranges, materials, read)
+        thermal = any(law.expansion is not None for law in laws.values())
+        kinematics = replace(self._checked_kinematics(cell, degree, petsc_options), thermal=thermal)
+        coefficient = phasewise_coefficient(domain, kinematics, ranges, laws, shape, degree)
+        super().__init__(cell, coefficient, petsc_options)
+
+    @classmethod
+    def from_terms(
+        cls,
+        cell: Cell,
+        terms: Sequence[tuple[str | float, Any]],
+        *,
+        parameters: Parameters | None = None,
+        degree: int = 1,
+        petsc_options: Options | None = None,
+    ) -> Self:
+        """The problem whose coefficient is Σ formula × expression.
+
+        Args:
+            cell: The cell.
+            terms: Pairs of a formula in the parameters and a UFL expression on the cell's mesh.
+                A conductivity is a scalar or a matrix; a stiffness is a Voigt matrix or a tensor
+                of rank 4. Terms may be indefinite and change sign, if their sum is positive.
+            parameters: The range ``(low, high)`` of each parameter.
+            degree: The degree of the finite elements, 1 or 2.
+            petsc_options: PETSc options for the solves, in place of the automatic choice.
+        """
+        kinematics = cls._checked_kinematics(cell, degree, petsc_options)
+        coefficient = written_coefficient(domain_of(cell), kinematics, Ranges(parameters), terms, degree)
+        problem = cls.__new__(cls)
+        Problem.__init__(problem, cell, coefficient, petsc_options)
+        return problem
+
+    @staticmethod
+    def _kinematics(cell: Cell) -> Kinematics:
+        raise NotImplementedError
+
+    @classmethod
+    def _checked_kinematics(cls, cell: Cell, degree: int, options: Options | None) -> Kinematics:
+        domain = domain_of(cell)
+        if isinstance(degree, bool | float) or degree not in (1, 2):
+            raise InputError(f"degree must be 1 or 2, not {degree!r}.")
+        kinematics = cls._kinematics(cell)
+        require_room_to_solve(domain, kinematics, degree, options)
+        return kinematics

@@ -1,0 +1,122 @@
+"""The Jacobian of a shape map, as formulas on as few regions as possible."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.shape import Motion
+from rb_dolfinx.offline.terms import Quadrature
+from rb_dolfinx.online.formula import ZERO, Formula, number, variable
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.physics import algebra
+from rb_dolfinx.physics.algebra import Matrix
+from rb_dolfinx.physics.material import COORDINATES
+from rb_dolfinx.runtime.parallel import anywhere, joined, largest
+
+# With more pieces than this, interpolation gives fewer terms than the exact sum.
+MAX_PIECES = 125
+_EQUAL = 1e-10
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Regions that each have one phase and one formula for the Jacobian.
+
+    Attributes:
+        quadrature: The points, sorted by region.
+        phases: The phase of each region.
+        jacobians: ∇Φ in each region.
+        coordinates: The physical coordinates Φ(y), by name.
+        site_values: The variables of those formulas that vary from point to point.
+    """
+
+    quadrature: Quadrature
+    phases: list[int]
+    jacobians: list[Matrix]
+    coordinates: dict[str, Formula]
+    site_values: dict[str, Array]
+
+
+def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located: bool) -> Pieces:
+    """Split the cell for a shape map. ``located`` asks for the coordinates as site values too."""
+    geometry, dim = domain.geometry, domain.dim
+    reference = geometry.rule(degree)[0]
+    slopes = np.zeros((len(geometry.cells), len(reference), len(motions), dim, dim))
+    for k, motion in enumerate(motions):
+        slope = geometry.gradients(motion.displacement, reference)
+        slopes[:, :, k] = np.where(np.abs(slope) > _EQUAL * largest(domain.comm, np.abs(slope)), slope, 0)
+
+    sites: dict[str, Array] = {}
+
+    def site(name: str, values: Array) -> Formula:
+        if not anywhere(domain.comm, values):
+            return ZERO
+        sites[name] = values
+        return variable(name)
+
+    piece, constants = _constant_pieces(domain, slopes)
+    if constants is None:
+        gradient = np.empty(slopes.shape[2:], object)
+        for index in np.ndindex(gradient.shape):
+            gradient[index] = site(f"_slope{index}", slopes[(..., *index)])
+        gradients = [gradient]
+    else:
+        gradients = [algebra.lift(constant) for constant in constants]
+
+    coordinates = {}
+    for axis, name in enumerate(COORDINATES[:dim] if located else ()):
+        coordinates[name] = site(f"_{name}", geometry.values(geometry.points, reference)[..., axis])
+        for k, motion in enumerate(motions):
+            moved = geometry.values(motion.displacement, reference)[..., axis]
+            coordinates[name] += motion.amplitude * site(f"_move{k, axis}", moved)
+
+    phases = list(domain.fractions)
+    keys = np.searchsorted(phases, domain.phases) * len(gradients) + piece
+    present = np.unique(joined(domain.comm, np.unique(keys)))
+    quadrature = Quadrature(domain, degree, np.searchsorted(present, keys), len(present))
+    jacobians = [_jacobian(motions, gradient) for gradient in gradients]
+    return Pieces(
+        quadrature,
+        [phases[key // len(gradients)] for key in present],
+        [jacobians[key % len(gradients)] for key in present],
+        coordinates,
+        {name: values[quadrature.cells] for name, values in sites.items()},
+    )
+
+
+def _constant_pieces(domain: Domain, slopes: Array) -> tuple[np.ndarray, list[Array] | None]:
+    """The piece of each cell and the slopes in each piece, if there are few and they are constant."""
+    comm = domain.comm
+    piece, constants = np.zeros(len(slopes), int), []
+    if not slopes.shape[2]:
+        return piece, [np.zeros(slopes.shape[2:])]
+    tolerance = _EQUAL * largest(comm, np.abs(slopes).max(axis=(1, 3, 4)), axis=0)[:, None, None]
+    if anywhere(comm, np.abs(slopes - slopes[:, :1]) > tolerance):
+        return piece, None
+    left = np.arange(len(slopes))
+    while len(candidates := joined(comm, slopes[left[:1], 0])):
+        if len(constants) == MAX_PIECES:
+            return 0 * piece, None
+        same = (np.abs(slopes[left, 0] - candidates[0]) <= tolerance).all(axis=(1, 2, 3))
+        piece[left[same]], left = len(constants), left[~same]
+        constants.append(candidates[0])
+
+    # Slopes that differ by round-off become one number, so that pieces share their formulas.
+    table = np.array(constants)
+    for k, limit in enumerate(tolerance.ravel()):
+        values = table[:, k].ravel()
+        first = (np.abs(values[:, None] - values) <= limit).argmax(axis=1)
+        table[:, k] = values[first].reshape(table[:, k].shape)
+    return piece, list(table)
+
+
+def _jacobian(motions: Sequence[Motion], gradient: Matrix) -> Matrix:
+    result = np.empty(gradient.shape[1:], object)
+    for i, j in np.ndindex(result.shape):
+        stretches = (m.amplitude * slope for m, slope in zip(motions, gradient[:, i, j], strict=True))
+        result[i, j] = algebra.add([number(float(i == j)), *stretches])
+    return result

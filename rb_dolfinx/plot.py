@@ -1,0 +1,82 @@
+"""Pictures of a cell and of a stiffness, with Matplotlib."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rb_dolfinx.online.errors import InputError, SetupError
+from rb_dolfinx.online.result import Result
+
+if TYPE_CHECKING:
+    from rb_dolfinx.cell.cell import Cell
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import Patch
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+except ImportError as error:
+    raise SetupError("Plots need Matplotlib: pip install matplotlib") from error
+
+__all__ = ["cell", "stiffness"]
+
+
+def cell(cell: Cell, *, ax: Any = None) -> Any:
+    """Draw the phases of a cell. In 3D one octant is cut away. Every rank must call this.
+
+    Returns:
+        The Matplotlib axes.
+    """
+    from rb_dolfinx.cell.outline import outline  # `stiffness` works without DOLFINx
+
+    polygons, phases, labels = outline(cell)
+    ax = _axes(ax, cell.dim)
+    palette = {phase: plt.get_cmap("tab10")(index % 10) for index, phase in enumerate(labels)}
+    style = {
+        "facecolors": [palette[phase] for phase in phases],
+        "linewidths": 0.2 if len(polygons) < 20_000 else 0,
+        "edgecolors": [(0, 0, 0, 0.4)] * len(polygons),
+    }
+    if cell.dim == 2:
+        ax.add_collection(PolyCollection(polygons, **style))
+        ax.autoscale()
+    else:
+        ax.add_collection3d(Poly3DCollection(polygons, **style))
+        ax.view_init(elev=25, azim=35)
+    ax.set_aspect("equal")
+    ax.set(**{f"{axis}label": f"y{index}" for index, axis in enumerate("xyz"[: cell.dim])})
+    handles = [Patch(color=palette[phase], label=label) for phase, label in labels.items()]
+    ax.legend(handles=handles, loc="upper right")
+    return ax
+
+
+def stiffness(result: Result, *, ax: Any = None) -> Any:
+    """Draw Young's modulus against the direction of pull: a polar curve, or a surface in 3D.
+
+    Returns:
+        The Matplotlib axes.
+    """
+    if not isinstance(result, Result) or result.tensor.ndim != 2:
+        raise InputError("Plot the result of one point, as from problem.solve(mu).")
+    dim, azimuth = result._kinematics.dim, np.linspace(0, 2 * np.pi, 361)
+    if dim == 2:
+        modulus = result.young_modulus(np.c_[np.cos(azimuth), np.sin(azimuth)])
+        ax = ax or plt.figure().add_subplot(projection="polar")
+        ax.plot(azimuth, modulus)
+        ax.set_ylim(0, 1.05 * modulus.max())
+    else:
+        around, down = np.meshgrid(azimuth[::4], azimuth[:181:4])
+        rays = np.stack([np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)])
+        modulus = result.young_modulus(np.moveaxis(rays, 0, -1))
+        ax = _axes(ax, dim)
+        colours = plt.get_cmap("viridis")(modulus / modulus.max())
+        ax.plot_surface(*(modulus * rays), facecolors=colours, rstride=1, cstride=1)
+        ax.set(xlabel="x", ylabel="y", zlabel="z", aspect="equal")
+    ax.set_title(f"Young's modulus, {modulus.min():.4g} to {modulus.max():.4g}")
+    return ax
+
+
+def _axes(ax: Any, dim: int) -> Any:
+    return ax or plt.figure().add_subplot(projection="3d" if dim == 3 else None)

@@ -1,0 +1,97 @@
+"""Small collective operations, and errors and messages that behave under MPI."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that its threads can be limited)
+import threadpoolctl
+from mpi4py import MPI
+
+from rb_dolfinx.online import errors
+
+_PACKAGE = str(Path(__file__).parents[1])
+_LOCAL_RANK_COUNTS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an error that any rank meets. The body must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        if comm.size == 1:
+            raise
+        failure = error
+    if comm.size == 1:
+        return
+    reports = comm.allgather(None if failure is None else (type(failure).__name__, str(failure)))
+    if failure is not None:
+        raise failure
+    for rank, report in enumerate(reports):
+        if report is not None:
+            name, message = report
+            if hasattr(errors, name):
+                raise getattr(errors, name)(f"{message} (Seen on rank {rank}.)")
+            raise errors.Error(f"Rank {rank} failed with {name}: {message}")
+
+
+def notify(comm: MPI.Comm, message: str, category: type[Warning] = errors.Notice) -> None:
+    """Warn once for the whole communicator, at the user's line."""
+    if comm.rank == 0:
+        warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
+
+
+def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """The elementwise sum, or other reduction, of a float array over the ranks."""
+    result = np.array(local, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result[()]
+
+
+def largest(comm: MPI.Comm, local: Any, axis: int | None = None) -> Any:
+    """The maximum over an axis and over the ranks, any of which may hold nothing."""
+    return total(comm, np.max(np.asarray(local, float), axis=axis, initial=-np.inf), MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, local: Any, axis: int | None = None) -> Any:
+    """The minimum over an axis and over the ranks."""
+    return -largest(comm, -np.asarray(local, float), axis)
+
+
+def anywhere(comm: MPI.Comm, local: Any) -> bool:
+    """Whether any entry is true on any rank."""
+    return bool(comm.allreduce(bool(np.any(local)), op=MPI.LOR))
+
+
+def joined(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The ranks' arrays, one after another, on every rank."""
+    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
+
+
+@cache
+def share_cores() -> None:
+    """Keep the ranks on one machine from starting more BLAS threads than it has cores.
+
+    It does not communicate, since some ranks may never use the library.
+    """
+    ranks = MPI.COMM_WORLD.size
+    if ranks == 1:
+        return
+    stated = [os.environ[name] for name in _LOCAL_RANK_COUNTS if name in os.environ]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    share = max(1, (cores or 1) // (int(stated[0]) if stated else ranks))
+    for pool in threadpoolctl.ThreadpoolController().lib_controllers:
+        pool.set_num_threads(min(share, pool.num_threads))
+
+
+share_cores()

@@ -1,0 +1,196 @@
+"""PETSc's linear solvers behind NumPy arrays, with checked convergence."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from rb_dolfinx.online.errors import InputError, SolverError
+from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime.parallel import total
+
+Options = Mapping[str, Any]
+
+_PREFIXES = (f"rb_dolfinx_{index}_" for index in itertools.count())
+_FACTORIZATIONS = ("lu", "cholesky")
+# A factorization beats multigrid at every size in 2D, and below this many unknowns in 3D.
+_DIRECT_LIMIT_3D = 5000
+# PETSc's own factorization has less overhead than MUMPS, which wins from here on.
+_SMALL_SYSTEM = 3000
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_reuse_interpolation": False,
+    "pc_gamg_coarse_eq_limit": 300,
+    "ksp_max_it": 5000,
+}
+
+
+def prefers_direct(dim: int, unknowns: int, options: Options | None, solves: int = 1) -> bool:
+    """Whether to factorize, for a matrix that will serve about ``solves`` right-hand sides."""
+    if options is not None and not isinstance(options, Mapping):
+        raise InputError(f"petsc_options must be a mapping, not {options!r}.")
+    chosen = _bare(options).get("pc_type")
+    if chosen is not None:
+        return chosen in _FACTORIZATIONS
+    return dim == 2 or unknowns <= _DIRECT_LIMIT_3D * solves ** (1 / 3)
+
+
+def default_options(
+    comm: MPI.Comm, unknowns: int, *, direct: bool, symmetric: bool
+) -> dict[str, Any]:
+    """The options of a factorization, or of a Krylov method with algebraic multigrid."""
+    if not direct:
+        return _MULTIGRID | {"ksp_type": "cg" if symmetric else "gmres"}
+    options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if comm.size == 1 and unknowns <= _SMALL_SYSTEM:
+        return options | {"pc_factor_mat_ordering_type": "nd"}
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return options | ({"pc_type": "redundant"} if comm.size > 1 else {})
+    return options | {"pc_factor_mat_solver_type": "mumps"}
+
+
+class Settings:
+    """The options of one KSP or SNES, under a prefix of its own.
+
+    They are in PETSc's global database only while they are `active`. That must include the
+    set-up of a preconditioner, which reads some of them late.
+    """
+
+    def __init__(self, solver: Any, defaults: Options, options: Options | None) -> None:
+        self._values = {**defaults, **_bare(options)}
+        prefix = next(_PREFIXES)
+        self._database = PETSc.Options(prefix)
+        solver.setOptionsPrefix(prefix)
+        try:
+            with self.active():
+                solver.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc does not accept petsc_options={options}: {error}") from error
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Put the options in the database for a while."""
+        for key, value in self._values.items():
+            self._database.setValue(key, value)
+        try:
+            yield
+        finally:
+            for key in self._values:
+                self._database.delValue(key)
+
+
+class LinearSolver:
+    """A KSP that takes and returns the locally owned entries as arrays.
+
+    Args:
+        comm: The matrices' communicator.
+        defaults: PETSc options, which the user's override.
+        options: The user's PETSc options.
+    """
+
+    def __init__(self, comm: MPI.Comm, defaults: Options, options: Options | None = None) -> None:
+        self._options = _bare(options)
+        self._ksp = PETSc.KSP().create(comm)
+        # CG's natural norm estimates the error in energy, which is what the bounds are about.
+        is_cg = {**defaults, **self._options}["ksp_type"] == "cg"
+        norm = {"ksp_norm_type": "natural"} if is_cg else {}
+        self._settings = Settings(self._ksp, {**defaults, **norm}, options)
+        self._tolerances = self._ksp.getTolerances()[:2]
+
+    def set_matrix(self, matrix: PETSc.Mat, preconditioner: PETSc.Mat | None = None) -> None:
+        """Use this matrix from now on. A symbolic factorization is kept if it can be."""
+        self._matrix = matrix
+        self._ksp.setOperators(matrix, preconditioner)
+        self._x, self._b = matrix.createVecs()
+
+    def solve(self, rhs: Array, rtol: float, *, adjoint: bool = False, firm: bool = False) -> Array:
+        """Solve to ``rtol``. Unless ``firm``, tolerances in the user's options take precedence.
+
+        Raises:
+            SolverError: The solver did not converge.
+        """
+        own_rtol, own_atol = self._tolerances
+        if firm or "ksp_rtol" not in self._options:
+            own_rtol = rtol
+        self._ksp.setTolerances(rtol=own_rtol, atol=0.0 if firm else own_atol)
+        self._b.array[:] = rhs
+        scale = self._b.norm()
+        if scale == 0:
+            return np.zeros_like(rhs)
+        self._b.scale(1 / scale)
+        try:
+            with self._settings.active():
+                (self._ksp.solveTranspose if adjoint else self._ksp.solve)(self._b, self._x)
+        except PETSc.Error as error:
+            raise SolverError(f"PETSc's linear solver failed: {error}") from error
+        reason = self._ksp.getConvergedReason()
+        if reason <= 0 or not np.isfinite(self._x.norm()):
+            self._fail(reason_name(PETSc.KSP.ConvergedReason, reason))
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
+            self._check_residual(adjoint)
+        return scale * self._x.array_r
+
+    def _check_residual(self, adjoint: bool) -> None:
+        """A fixed number of steps reports success whatever it computed."""
+        residual = self._b.duplicate()
+        (self._matrix.multTranspose if adjoint else self._matrix.mult)(self._x, residual)
+        residual.axpy(-1.0, self._b)
+        if not (size := residual.norm()) <= 1e-5:
+            self._fail(f"the relative residual is {size:.1e}")
+
+    def _fail(self, reason: str) -> None:
+        raise SolverError(
+            f"The linear solver ({self._ksp.getType()} with {self._ksp.getPC().getType()}) did "
+            f"not converge after {self._ksp.getIterationNumber()} iterations: {reason}. "
+            "Check that the problem is well posed, or choose another solver with petsc_options."
+        )
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """The name of one of PETSc's convergence reasons."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def set_near_nullspace(comm: MPI.Comm, matrix: PETSc.Mat, modes: Array) -> None:
+    """Tell multigrid which modes, given as rows, have no energy."""
+    modes = np.linalg.solve(np.linalg.cholesky(total(comm, modes @ modes.T)), modes)
+    vectors = [matrix.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, modes, strict=True):
+        vector.array[:] = mode
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm))
+
+
+def multiply(matrix: PETSc.Mat, values: Array, *, transpose: bool = False) -> Array:
+    """The product of a distributed matrix and the vector with these owned entries."""
+    right, left = matrix.createVecs()
+    source, image = (left, right) if transpose else (right, left)
+    source.array[:] = values
+    (matrix.multTranspose if transpose else matrix.mult)(source, image)
+    result = image.array_r.copy()
+    right.destroy()
+    left.destroy()
+    return result
+
+
+def matrix_from_rows(
+    comm: MPI.Comm, rows: scipy.sparse.csr_array, local_columns: int, block: int
+) -> PETSc.Mat:
+    """A distributed matrix from each rank's rows, whose column indices are global."""
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    size = ((rows.shape[0], None), (local_columns, None))
+    matrix = PETSc.Mat().createAIJ(size, bsize=block, csr=csr, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def _bare(options: Options | None) -> dict[str, Any]:
+    return {str(key).lstrip("-"): value for key, value in (options or {}).items()}
