@@ -34,13 +34,13 @@ def cell(cell: Cell, *, ax: Any = None) -> Any:
     polygons, phases, labels = outline(cell)
     ax = _axes(ax, cell.dim)
     palette = {phase: plt.get_cmap("tab10")(index % 10) for index, phase in enumerate(labels)}
-    style = {
+    style: dict[str, Any] = {
         "facecolors": [palette[phase] for phase in phases],
         "linewidths": 0.2 if len(polygons) < 20_000 else 0,
         "edgecolors": [(0, 0, 0, 0.4)] * len(polygons),
     }
     if cell.dim == 2:
-        ax.add_collection(PolyCollection(polygons, **style))
+        ax.add_collection(PolyCollection(list(polygons), **style))
         ax.autoscale()
     else:
         ax.add_collection3d(Poly3DCollection(polygons, **style))
@@ -68,7 +68,9 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
         ax.set_ylim(0, 1.05 * modulus.max())
     else:
         around, down = np.meshgrid(azimuth[::4], azimuth[:181:4])
-        rays = np.stack([np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)])
+        rays = np.stack(
+            [np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)]
+        )
         modulus = result.young_modulus(np.moveaxis(rays, 0, -1))
         ax = _axes(ax, dim)
         colours = plt.get_cmap("viridis")(modulus / modulus.max())

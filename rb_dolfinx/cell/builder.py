@@ -6,10 +6,11 @@ import itertools
 import math
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 
 from rb_dolfinx.cell.mesh_data import MeshData
 from rb_dolfinx.online.errors import InputError
@@ -59,7 +60,7 @@ def mesh_voxels(
     grid = np.add(labels.shape, 1)
     own = np.unravel_index(np.array_split(solid, comm.size)[comm.rank], labels.shape)
     corners = np.array([*itertools.product((0, 1), repeat=dim)])[:, ::-1]
-    cells = np.ravel_multi_index(own, grid)[:, None] + np.ravel_multi_index(corners.T, grid)
+    cells = np.add.outer(np.ravel_multi_index(own, grid), np.ravel_multi_index(corners.T, grid))
     nodes = np.array_split(np.arange(math.prod(grid)), comm.size)[comm.rank]
     points = np.transpose(np.unravel_index(nodes, grid)) / labels.shape * sides
     cell_type = "quadrilateral" if dim == 2 else "hexahedron"

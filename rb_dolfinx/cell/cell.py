@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 
 from rb_dolfinx.cell.builder import distribute, mesh_voxels
 from rb_dolfinx.cell.domain import Domain

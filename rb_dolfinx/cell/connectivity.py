@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from rb_dolfinx.cell.connectivity import Connectivity
@@ -74,7 +75,9 @@ class PeriodicSpace:
         nodes = np.flatnonzero(np.isin(self.free + start, total(self.comm, first, MPI.MIN)))
         self.anchors = (components * nodes[:, None] + np.arange(components)).ravel()
 
-    def expand(self, unknowns: Array, out: dolfinx.fem.Function | None = None) -> dolfinx.fem.Function:
+    def expand(
+        self, unknowns: Array, out: dolfinx.fem.Function | None = None
+    ) -> dolfinx.fem.Function:
         """The function P û, with its ghost values."""
         function = dolfinx.fem.Function(self.functions) if out is None else out
         values = multiply(self.prolongation, unknowns)

@@ -48,7 +48,9 @@ class Domain:
         volumes = self._cell_volumes()
         self.lattice = Lattice(self.comm, self.geometry, lattice)
         self.fractions = {
-            int(phase): float(total(self.comm, volumes[phases == phase].sum() / self.lattice.volume))
+            int(phase): float(
+                total(self.comm, volumes[phases == phase].sum() / self.lattice.volume)
+            )
             for phase in np.unique(joined(self.comm, np.unique(phases)))
         }
         self.surface = Surface(mesh, self.lattice, must_cover=not voxels)

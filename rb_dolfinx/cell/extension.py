@@ -70,7 +70,9 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     miss, scale = np.abs(nodal[dofs] - wanted)[moving], largest(comm, np.abs(wanted))
     with together(comm):
         if (miss > (0.05 if domain.surface.seams else 1e-6) * scale).any():
-            raise InputError("The motion is not periodic where the boundary meets the cell's faces.")
+            raise InputError(
+                "The motion is not periodic where the boundary meets the cell's faces."
+            )
     return result
 
 

@@ -57,7 +57,7 @@ class Geometry:
         if cell_type not in CELL_TYPES or geometry.dim != topology.dim or degree > 2:
             raise InputError(
                 f"The mesh has {cell_type} cells of degree {degree} in {geometry.dim}D. Use "
-                "triangles or quadrilaterals in 2D, tetrahedra or hexahedra in 3D, of degree 1 or 2."
+                "triangles or quadrilaterals in 2D, tetrahedra or hexahedra in 3D, up to degree 2."
             )
         if geometry.x.dtype != np.float64:
             raise InputError("The mesh must have float64 coordinates.")

@@ -39,7 +39,9 @@ class Breakpoints:
     """
 
     def __init__(self, moves: Mapping[int, Mapping[float, str | float]]) -> None:
-        if not isinstance(moves, Mapping) or not all(isinstance(m, Mapping) for m in moves.values()):
+        if not isinstance(moves, Mapping) or not all(
+            isinstance(m, Mapping) for m in moves.values()
+        ):
             raise InputError("Breakpoints takes {axis: {position: formula}}, as {0: {0.25: 'a'}}.")
         self._moves = {axis: dict(planes) for axis, planes in moves.items()}
 

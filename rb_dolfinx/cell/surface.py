@@ -108,7 +108,9 @@ def averaged(index_map: dolfinx.common.IndexMap, indices: np.ndarray, values: np
     return _summed(index_map, indices, values) / np.maximum(_summed(index_map, indices, 1.0), 1)
 
 
-def _summed(index_map: dolfinx.common.IndexMap, indices: np.ndarray, values: Array | float) -> Array:
+def _summed(
+    index_map: dolfinx.common.IndexMap, indices: np.ndarray, values: Array | float
+) -> Array:
     vector = dolfinx.la.vector(index_map)
     weights = np.broadcast_to(values, indices.shape).ravel()
     vector.array[:] = np.bincount(indices.ravel(), weights, minlength=len(vector.array))

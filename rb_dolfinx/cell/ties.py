@@ -115,7 +115,9 @@ def _mean_correction(seam: Seam, trace: Trace, ties: csr_array, groups: csr_arra
     nodes, group = groups[:, np.flatnonzero(usable)].nonzero()
     if not len(nodes):
         if np.abs(jumps.sum(axis=0)).max() > 1e-12 * sizes.sum():
-            raise InputError(f"The faces along y{seam.axis} are too coarse to be tied. Refine them.")
+            raise InputError(
+                f"The faces along y{seam.axis} are too coarse to be tied. Refine them."
+            )
         return 0 * ties
     nearest = KDTree(trace.points[nodes]).query(seam.points.mean(axis=1))[1]
     taker = np.flatnonzero(usable)[group[nearest]]

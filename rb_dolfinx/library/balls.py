@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from scipy.spatial import KDTree
 
 from rb_dolfinx.cell.cell import Cell, cell_from_arrays
@@ -79,7 +80,12 @@ def sphere(
 
 
 def _ball(
-    comm: MPI.Comm, blocks: list[Array], lattice: Array, fraction: tuple[float, float], n: int, hole: bool
+    comm: MPI.Comm,
+    blocks: list[Array],
+    lattice: Array,
+    fraction: tuple[float, float],
+    n: int,
+    hole: bool,
 ) -> tuple[Cell, Displacements]:
     """The cell that the blocks tile, each with its first corner at the centre of the ball."""
     require_whole("n", n, 1)
@@ -87,7 +93,9 @@ def _ball(
     per_fraction = float(abs(np.linalg.det(lattice)) / (np.pi if dim == 2 else 4 * np.pi / 3))
     low, high = Ranges({"fraction": fraction})["fraction"]
     if not 0 < low <= high < (touching := 0.5**dim / per_fraction):
-        raise InputError(f"fraction must lie above 0 and below {touching:.4f}, where neighbours touch.")
+        raise InputError(
+            f"fraction must lie above 0 and below {touching:.4f}, where neighbours touch."
+        )
     radius = float(np.mean((per_fraction * np.array([low, high])) ** (1 / dim)))
 
     cell_type = "quadrilateral" if dim == 2 else "hexahedron"

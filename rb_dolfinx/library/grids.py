@@ -24,7 +24,11 @@ def graded_axis(n: int, planes: Sequence[float]) -> Array:
 
 
 def grid(
-    axes: Sequence[Array], phase: Callable[[Array], np.ndarray], names: dict[str, int], *, triangles: bool = False
+    axes: Sequence[Array],
+    phase: Callable[[Array], np.ndarray],
+    names: dict[str, int],
+    *,
+    triangles: bool = False,
 ) -> MeshData:
     """A grid of boxes. ``phase`` tags them by their centres; a negative tag leaves a hole.
 

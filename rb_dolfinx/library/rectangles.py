@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from rb_dolfinx.cell.cell import cell_from_arrays
 from rb_dolfinx.cell.shape import Breakpoints
 from rb_dolfinx.library.common import TWO_PHASES, Materials, require_dimension, shaped_problem
-from rb_dolfinx.physics.base import Parameters
-from rb_dolfinx.physics.elasticity import Elasticity
 from rb_dolfinx.library.grids import graded_axis, grid
+from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
+from rb_dolfinx.physics.elasticity import Elasticity
 
 
 def rectangular_inclusion(
     n: int = 20, delta: float = 0.1, theta0: float = 0.99, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Conduction:
-    """Boyaval's cell: the rectangle [b1, c1] × [b2, c2] of conductivity 1 + theta, in a matrix of 1.
+    """Boyaval's cell: the rectangle [b1, c1] × [b2, c2] conducts 1 + theta, and the matrix 1.
 
     Args:
         n: The mesh has 2 n² linear triangles.
@@ -26,7 +27,9 @@ def rectangular_inclusion(
         comm: The ranks that share the cell.
     """
     axis = graded_axis(n, [0.25, 0.75])
-    mesh = grid([axis, axis], lambda y: (np.abs(y - 0.5) < 0.25).all(axis=1), TWO_PHASES, triangles=True)
+    mesh = grid(
+        [axis, axis], lambda y: (np.abs(y - 0.5) < 0.25).all(axis=1), TWO_PHASES, triangles=True
+    )
     low, high = (0.25 - delta, 0.25 + delta), (0.75 - delta, 0.75 + delta)
     return Conduction(
         cell_from_arrays(comm, mesh),

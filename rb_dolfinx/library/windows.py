@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from rb_dolfinx.cell.cell import cell_from_arrays
 from rb_dolfinx.library.grids import graded_axis, grid
@@ -44,4 +45,6 @@ def window(
     scope = {f"x{k}": variable(f"x{k}") + float(side) * variable(f"y{k}") for k in range(dim)}
     material = parse_array(conductivity, scope, [(), (dim, dim)]).tolist()
     cell = cell_from_arrays(comm, grid([graded_axis(n, [])] * dim, lambda y: 0 * y[:, 0], {}))
-    return Conduction(cell, {0: material}, parameters=dict(zip(scope, ends, strict=True)), degree=degree)
+    return Conduction(
+        cell, {0: material}, parameters=dict(zip(scope, ends, strict=True)), degree=degree
+    )

@@ -37,7 +37,9 @@ class Conditions:
         for refresher in self._refreshers:
             refresher()
 
-    def coefficient(self, value: Any, what: str, space: dolfinx.fem.FunctionSpace | None = None) -> Any:
+    def coefficient(
+        self, value: Any, what: str, space: dolfinx.fem.FunctionSpace | None = None
+    ) -> Any:
         """A UFL expression with the shape of a space, which is by default the solution's."""
         space = self._space if space is None else space
         shape = tuple(space.value_shape)
@@ -75,11 +77,15 @@ class Conditions:
     def require_support(self, kinematics: Kinematics) -> np.ndarray:
         """Refuse conditions that leave a rigid mode free, and return those modes."""
         space, comm = self._space, self._comm
-        points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : kinematics.dim]
+        points = space.tabulate_dof_coordinates()[
+            : space.dofmap.index_map.size_local, : kinematics.dim
+        ]
         low, high = smallest(comm, points, axis=0), largest(comm, points, axis=0)
         modes = kinematics.rigid_modes((points - (low + high) / 2) / (high - low).max())
         held = modes[:, self.fixed]
-        if np.linalg.matrix_rank(total(comm, held @ held.T), rtol=1e-13, hermitian=True) < len(modes):
+        if np.linalg.matrix_rank(total(comm, held @ held.T), rtol=1e-13, hermitian=True) < len(
+            modes
+        ):
             free = "a rigid motion" if kinematics.has_rotations else "a constant"
             raise InputError(f"The solution is fixed only up to {free}: add Dirichlet conditions.")
         return modes
@@ -91,7 +97,7 @@ class Conditions:
                 raise InputError("A DirichletBC must be on the space of the function passed as u.")
             return [condition]
         facets, value = self._pair(condition, "dirichlet")
-        components = range(space.dofmap.bs)
+        components = list(range(space.dofmap.bs))
         if isinstance(value, list | tuple) and any(entry is None for entry in value):
             components = [i for i, entry in enumerate(value) if entry is not None]
             value = [0.0 if entry is None else entry for entry in value]
@@ -104,12 +110,16 @@ class Conditions:
             self._refreshers.append(lambda: np.copyto(nodal, source.value))
         else:
             expression = fem.Expression(source, space.element.interpolation_points, comm=self._comm)
-            self._refreshers.append(lambda: self._interpolate(function, expression, "A Dirichlet value"))
+            self._refreshers.append(
+                lambda: self._interpolate(function, expression, "A Dirichlet value")
+            )
         dim = self._mesh.topology.dim - 1
         if len(components) == space.dofmap.bs:
             return [fem.dirichletbc(function, fem.locate_dofs_topological(space, dim, facets))]
         subspaces = [(space.sub(i), float(value[i])) for i in components]
-        return [fem.dirichletbc(v, fem.locate_dofs_topological(s, dim, facets), s) for s, v in subspaces]
+        return [
+            fem.dirichletbc(v, fem.locate_dofs_topological(s, dim, facets), s) for s, v in subspaces
+        ]
 
     def _pair(self, condition: Any, kind: str) -> tuple[np.ndarray, Any]:
         """A condition's facets and value."""
@@ -123,8 +133,13 @@ class Conditions:
             else:
                 facets, known = np.asarray(where), topology.index_map(topology.dim - 1)
                 listed = facets.ndim == 1 and (facets.dtype.kind in "iu" or not len(facets))
-                if not listed or ((facets < 0) | (facets >= known.size_local + known.num_ghosts)).any():
-                    raise InputError(f"In {kind}, `where` must be a callable of x or facet indices.")
+                if (
+                    not listed
+                    or ((facets < 0) | (facets >= known.size_local + known.num_ghosts)).any()
+                ):
+                    raise InputError(
+                        f"In {kind}, `where` must be a callable of x or facet indices."
+                    )
         if not anywhere(self._comm, len(facets)):
             raise InputError(f"A {kind} condition marks no facet of the boundary.")
         return np.unique(facets).astype(np.int32), value
@@ -134,5 +149,7 @@ class Conditions:
             try:
                 function.interpolate(source)
             except (RuntimeError, TypeError) as error:
-                raise InputError(f"{what} must give one value for each component and point: {error}") from error
+                raise InputError(
+                    f"{what} must give one value for each component and point: {error}"
+                ) from error
         function.x.scatter_forward()

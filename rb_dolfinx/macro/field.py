@@ -78,7 +78,12 @@ class EffectiveField:
         self._evaluate(self._sources(), self._bounds)
 
     def _set_up(
-        self, model: Model, mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any] | None, degree: int, bounds: bool
+        self,
+        model: Model,
+        mesh: dolfinx.mesh.Mesh,
+        mu: Mapping[str, Any] | None,
+        degree: int,
+        bounds: bool,
     ) -> None:
         contents = contents_of(model)
         self._model, self._kinematics, self._bounds = model, contents.kinematics, bounds

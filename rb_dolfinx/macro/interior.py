@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, invert, tabulate
 from rb_dolfinx.cell.lattice import Lattice
@@ -23,7 +24,9 @@ class Interior:
 
     def __init__(self, fields: CellFields) -> None:
         self._fields, self._amplitudes = fields, Program(fields.amplitudes)
-        self.geometry = Geometry(fields.cell_type, fields.geometry_degree, fields.points, fields.cells)
+        self.geometry = Geometry(
+            fields.cell_type, fields.geometry_degree, fields.points, fields.cells
+        )
         self.reference, weights = self.geometry.rule(fields.quadrature_degree)
         self.weights = self.geometry.weights(self.reference, weights)
         self._moves = np.ascontiguousarray(fields.displacements.transpose(1, 2, 0))
@@ -44,7 +47,9 @@ class Interior:
         distance, active, latest = np.full(len(points), np.inf), np.arange(len(points)), found
         for _ in range(_MAX_STEPS):
             # In a hole the map is continued by the displacement of the nearest solid.
-            shift, jacobian = self.motion(latest.cells, self._clamped(latest.reference), amplitudes[active])
+            shift, jacobian = self.motion(
+                latest.cells, self._clamped(latest.reference), amplitudes[active]
+            )
             jacobian[latest.outside > INSIDE] = np.eye(self.geometry.dim)
             miss = target[active] - trial[active] - shift
             length = np.linalg.norm(miss, axis=1) / size
@@ -70,7 +75,12 @@ class Interior:
         return shift, np.eye(geometry.dim) + slope
 
     def corrector(
-        self, cells: np.ndarray, reference: Array, amplitudes: Array, coordinates: Array, uniform: Array
+        self,
+        cells: np.ndarray,
+        reference: Array,
+        amplitudes: Array,
+        coordinates: Array,
+        uniform: Array,
     ) -> tuple[Array, Array]:
         """The physical corrector and its gradient.
 
@@ -91,7 +101,11 @@ class Interior:
     ) -> tuple[Array, Array]:
         geometry = self.geometry
         shapes, slopes = tabulate(geometry.cell_type, degree, reference)
-        own = slopes if degree == geometry.degree else tabulate(geometry.cell_type, geometry.degree, reference)[1]
+        own = (
+            slopes
+            if degree == geometry.degree
+            else tabulate(geometry.cell_type, geometry.degree, reference)[1]
+        )
         inverse = invert(geometry.points[geometry.cells[cells]].swapaxes(1, 2) @ own)[0]
         return np.einsum("pn,pnc->pc", shapes, nodal), nodal.swapaxes(1, 2) @ slopes @ inverse
 
@@ -126,5 +140,7 @@ class Interior:
     @cached_property
     def _mean_moves(self) -> Array:
         moves = self._fields.displacements
-        sums = [np.tensordot(self.weights, self.geometry.values(d, self.reference), 2) for d in moves]
+        sums = [
+            np.tensordot(self.weights, self.geometry.values(d, self.reference), 2) for d in moves
+        ]
         return np.reshape(sums, (len(moves), self.geometry.dim)) / self.weights.sum()

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.macro.interior import Interior
@@ -69,7 +70,10 @@ def localize(
         size: Use only this many of a model's basis functions.
     """
     if isinstance(source, Problem):
-        kinematics, point = source._coefficient.kinematics, source._coefficient.ranges.check_point(mu)
+        kinematics, point = (
+            source._coefficient.kinematics,
+            source._coefficient.ranges.check_point(mu),
+        )
         load = _load(kinematics, strain, temperature)
         fields = SpreadFields(source._coefficient, source.solve(mu)._unknowns).get()
         return _local_fields(fields, kinematics, point, load, load)
@@ -82,7 +86,9 @@ def localize(
 def _load(kinematics: Kinematics, strain: Any, temperature: float) -> Array:
     strain, heat = real_array(strain, "strain"), real_array(temperature, "temperature")
     if strain.shape != (kinematics.strains,) or heat.ndim or not np.isfinite([*strain, heat]).all():
-        raise InputError(f"Give {kinematics.strains} finite components of strain, and one temperature.")
+        raise InputError(
+            f"Give {kinematics.strains} finite components of strain, and one temperature."
+        )
     if heat and not kinematics.thermal:
         raise InputError("A temperature needs materials that have an `alpha`.")
     return np.r_[strain, heat][: kinematics.loads]
@@ -107,9 +113,14 @@ def _local_fields(
 
     points = deformed.values(moved, interior.reference)
     coordinates_by_name = {f"y{axis}": points[..., axis] for axis in range(dim)}
-    state = np.concatenate([strain, np.broadcast_to(load[kinematics.strains :], (*shape, int(kinematics.thermal)))], axis=2)
+    state = np.concatenate(
+        [strain, np.broadcast_to(load[kinematics.strains :], (*shape, int(kinematics.thermal)))],
+        axis=2,
+    )
     stress = np.zeros_like(strain)
-    for term, weight in enumerate(Program(fields.law_weights)({**mu, **coordinates_by_name}, shape)):
+    for term, weight in enumerate(
+        Program(fields.law_weights)({**mu, **coordinates_by_name}, shape)
+    ):
         matrices = fields.law_matrices[fields.law_rows, term]
         stress += weight[..., None] * (matrices @ state[..., None])[..., 0]
     volumes = deformed.weights(*deformed.rule(fields.quadrature_degree))

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from pathlib import Path
 
+from mpi4py import MPI
+
 import dolfinx
 import meshio
 import numpy as np
-from mpi4py import MPI
 
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.shape import evaluate

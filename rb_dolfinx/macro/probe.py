@@ -24,7 +24,7 @@ from rb_dolfinx.runtime.parallel import together
 _REACH = 0.1
 # UFL fields are interpolated in each cell at this degree, from nodes just inside the cell.
 _DEGREE = 4
-_SHRINK = 1 - 1e-7
+_SHRINK = 1 - 1e-4
 _TEMPERATURE = "_temperature"
 
 
@@ -39,14 +39,25 @@ class MacroState:
 
 
 def probe(
-    model: Model, u: dolfinx.fem.Function, mu: Mapping[str, Any] | None, temperature: Any, points: Array
+    model: Model,
+    u: dolfinx.fem.Function,
+    mu: Mapping[str, Any] | None,
+    temperature: Any,
+    points: Array,
 ) -> MacroState:
     """The state at this rank's points. Each rank may ask for other points, or for none."""
     contents, mesh = contents_of(model), u.function_space.mesh
     kinematics, comm = contents.kinematics, mesh.comm
-    sources = {**contents.ranges.check_names(mu), _TEMPERATURE: 0 if temperature is None else temperature}
+    sources = {
+        **contents.ranges.check_names(mu),
+        _TEMPERATURE: 0 if temperature is None else temperature,
+    }
     with together(comm):
-        if points.ndim != 2 or points.shape[1] not in (kinematics.dim, 3) or not np.isfinite(points).all():
+        if (
+            points.ndim != 2
+            or points.shape[1] not in (kinematics.dim, 3)
+            or not np.isfinite(points).all()
+        ):
             raise InputError(f"Points must be finite, and of shape (points, {kinematics.dim}).")
     points = points[:, : kinematics.dim]
 
@@ -62,7 +73,9 @@ def probe(
         table[indices[closer]] = answer[closer]
 
     size = kinematics.components
-    outside, values, gradients, rest = np.split(table, np.cumsum([1, size, size * kinematics.dim]), 1)
+    outside, values, gradients, rest = np.split(
+        table, np.cumsum([1, size, size * kinematics.dim]), 1
+    )
     with together(comm):
         if (lost := outside[:, 0] > _REACH).any():
             raise InputError(
@@ -71,7 +84,9 @@ def probe(
             )
         fields = dict(zip(expressions, rest.T, strict=True))
         fields |= {n: call(n, source, points) for n, source in sources.items() if n not in fields}
-        loads = np.c_[gradients @ kinematics.strain.T, fields.pop(_TEMPERATURE)][:, : kinematics.loads]
+        loads = np.c_[gradients @ kinematics.strain.T, fields.pop(_TEMPERATURE)][
+            :, : kinematics.loads
+        ]
         if not np.isfinite(loads).all():
             raise InputError("The macro solution or the temperature is not finite.")
         batch = Batch(contents.ranges.check(fields).values, (len(points),))
@@ -79,7 +94,11 @@ def probe(
 
 
 def _answer(
-    model: Model, u: dolfinx.fem.Function, geometry: Geometry, expressions: Mapping[str, Any], points: Array
+    model: Model,
+    u: dolfinx.fem.Function,
+    geometry: Geometry,
+    expressions: Mapping[str, Any],
+    points: Array,
 ) -> Array:
     """Rows of: the distance outside this rank's cells, u, its gradient, and each expression."""
     mesh, cell_type, ranges = u.function_space.mesh, geometry.cell_type, model.parameters
@@ -101,13 +120,15 @@ def _answer(
     tables = Sources(mesh, expressions, inner)(cells.astype(np.int32))
     values = np.empty((len(points), len(tables)))
     for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000) if tables else ():
-        shapes = tabulate(cell_type, _DEGREE, centre + (found.reference[part] - centre) / _SHRINK)[0]
+        shapes = tabulate(cell_type, _DEGREE, centre + (found.reference[part] - centre) / _SHRINK)[
+            0
+        ]
         for column, (name, table) in enumerate(tables.items()):
             local = table[position[part]]
             # The interpolant may overshoot a range that the field itself keeps to.
             low, high = ranges.get(name, (-np.inf, np.inf))
-            low, high = np.minimum(low, local.min(axis=1)), np.maximum(high, local.max(axis=1))
-            values[part, column] = np.clip(np.einsum("pn,pn->p", shapes, local), low, high)
+            limits = np.minimum(low, local.min(axis=1)), np.maximum(high, local.max(axis=1))
+            values[part, column] = np.clip(np.einsum("pn,pn->p", shapes, local), *limits)
     return np.column_stack([*columns, values])
 
 

@@ -86,7 +86,9 @@ class MacroProblem:
         stress = field.tensor * self._load
         if field.thermal_stress is not None:
             scalars = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
-            heat = conditions.coefficient(0.0 if temperature is None else temperature, "temperature", scalars)
+            heat = conditions.coefficient(
+                0.0 if temperature is None else temperature, "temperature", scalars
+            )
             stress -= field.thermal_stress * heat
             self._load = ufl.as_vector([*self._load, heat])
         elif temperature is not None:
@@ -97,7 +99,9 @@ class MacroProblem:
         if self.u in work.coefficients() or depends_on(temperature, self.u):
             raise InputError("Only the parameters may depend on u, and not the loads.")
         modes, symmetric = conditions.require_support(kinematics), contents.reduced.primal.symmetric
-        self._equations = Equations(self.u, residual - work, conditions, modes, symmetric, petsc_options)
+        self._equations = Equations(
+            self.u, residual - work, conditions, modes, symmetric, petsc_options
+        )
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, self._load) if coupled else None
 
@@ -121,7 +125,9 @@ class MacroProblem:
             self.field.update()
             self._equations.solve_linear()
         else:
-            self.residuals = self._equations.solve_nonlinear(tangent.form, tangent.follow, tangent.linearize)
+            self.residuals = self._equations.solve_nonlinear(
+                tangent.form, tangent.follow, tangent.linearize
+            )
             try:
                 self.field.update()
             except InputError as error:
@@ -145,7 +151,7 @@ class MacroProblem:
         self._require_solution()
         if self._tangent is not None:
             raise CertificateError(
-                "The error bound is proven for linear problems only; max_relative_bound still holds."
+                "The error bound is proven for linear problems only. See max_relative_bound."
             )
         return self._root_integral(self.field.result._energy_error(self._loads()))
 
@@ -219,7 +225,9 @@ def _unknown(
     shape = (kinematics.components,) if kinematics.components > 1 else ()
     if u is None:
         require_whole("degree", degree, 1)
-        return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", degree, shape)), name="u")
+        return dolfinx.fem.Function(
+            dolfinx.fem.functionspace(mesh, ("Lagrange", degree, shape)), name="u"
+        )
     suitable = isinstance(u, dolfinx.fem.Function) and u.function_space.mesh is mesh
     if not suitable or u.ufl_shape != shape or u.ufl_element().sobolev_space != ufl.H1:
         raise InputError(f"u must be a Lagrange function of shape {shape} on the macro mesh.")

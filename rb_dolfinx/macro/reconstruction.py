@@ -87,7 +87,11 @@ def reconstruct(
 
     def at(points: Array) -> tuple[Array, Array, np.ndarray]:
         state = probe(model, u, mu, temperature, points)
-        value, gradient, solid = state.values.copy(), state.gradients.copy(), np.empty(len(points), bool)
+        value, gradient, solid = (
+            state.values.copy(),
+            state.gradients.copy(),
+            np.empty(len(points), bool),
+        )
         with together(u.function_space.mesh.comm):
             for span, values in state.mu.chunks(_CHUNK):
                 count, loads = span.stop - span.start, state.loads[span]

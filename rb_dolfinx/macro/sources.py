@@ -37,11 +37,17 @@ def call(name: str, source: Any, points: Array) -> Array:
 class Sources:
     """Named scalar fields, evaluated at the same reference points of many cells."""
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, sources: Mapping[str, Any], reference: Array) -> None:
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, sources: Mapping[str, Any], reference: Array
+    ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh) or not isinstance(sources, Mapping):
-            raise InputError("Expected a DOLFINx mesh, and a mapping from parameter names to fields.")
+            raise InputError(
+                "Expected a DOLFINx mesh, and a mapping from parameter names to fields."
+            )
         self._mesh, self._sources, self._reference = mesh, sources, reference
-        self.cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        self.cells = np.arange(
+            mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
+        )
         self._compiled: dict[str, tuple[Any, dolfinx.fem.Expression]] = {}
 
     def __call__(self, cells: np.ndarray | None = None) -> dict[str, Array]:
@@ -54,7 +60,9 @@ class Sources:
                 continue
             points = self._points[cells] if callable(source) else np.empty((*shape, 3))
             with together(self._mesh.comm):
-                values[name] = call(name, source, points.reshape(-1, points.shape[2])).reshape(shape)
+                values[name] = call(name, source, points.reshape(-1, points.shape[2])).reshape(
+                    shape
+                )
         return values
 
     def _expression(self, name: str, source: Any) -> dolfinx.fem.Expression:

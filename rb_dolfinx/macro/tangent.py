@@ -46,7 +46,10 @@ class Tangent:
     ) -> None:
         self._contents, self._field, space = contents_of(model), field, u.function_space
         self._comm, kinematics = space.mesh.comm, self._contents.kinematics
-        degree, shape = field.dx.metadata()["quadrature_degree"], (kinematics.strains, kinematics.loads)
+        degree, shape = (
+            field.dx.metadata()["quadrature_degree"],
+            (kinematics.strains, kinematics.loads),
+        )
         self._slopes = {name: quadrature_function(space.mesh, degree, shape) for name in coupled}
         test, trial = field.strain(ufl.TestFunction(space)), ufl.TrialFunction(space)
         terms = []
@@ -54,7 +57,9 @@ class Tangent:
             slope = self._slopes[name]
             change = ufl.algorithms.expand_derivatives(ufl.derivative(source, u, trial))
             # Where the slope is zero, the change may be undefined.
-            guarded = ufl.conditional(ufl.gt(ufl.inner(slope, slope), 0), change, 0 * trial[(0,) * len(u.ufl_shape)])
+            guarded = ufl.conditional(
+                ufl.gt(ufl.inner(slope, slope), 0), change, 0 * trial[(0,) * len(u.ufl_shape)]
+            )
             terms.append(ufl.inner(slope * load, test) * guarded)
         self.form = sum(terms) * field.dx
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.parallel import total
@@ -79,7 +80,8 @@ class Basis:
     def _orthonormalize(
         self, rows: Array, floors: Sequence[float] | Array
     ) -> tuple[Array, Array, list[int]]:
-        norms, kept = [], []
+        norms: list[float] = []
+        kept: list[int] = []
         for index, floor in enumerate(floors):
             row, done = rows[index], rows[: len(kept)]
             for _ in range(2 if kept else 0):

@@ -10,8 +10,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from rb_dolfinx.offline.positivity import is_positive
 from rb_dolfinx.offline.sampling import Sampler

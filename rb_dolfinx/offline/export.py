@@ -19,7 +19,11 @@ def physical_correctors(
     coefficient: Coefficient, mu: Values, unknowns: Array
 ) -> list[dolfinx.fem.Function]:
     """The correctors of the deformed cell: ŵ minus the load's gradient times Φ - y."""
-    geometry, kinematics, motions = coefficient.domain.geometry, coefficient.kinematics, coefficient.motions
+    geometry, kinematics, motions = (
+        coefficient.domain.geometry,
+        coefficient.kinematics,
+        coefficient.motions,
+    )
     space = coefficient.domain.space(coefficient.degree, kinematics.components)
     moved = np.zeros_like(geometry.points)
     for amplitude, motion in zip(Program(m.amplitude for m in motions)(mu), motions, strict=True):
@@ -61,7 +65,11 @@ class SpreadFields:
 
     def _join(self, gather: Callable[[object], list | None]) -> CellFields | None:
         coefficient, domain = self._coefficient, self._coefficient.domain
-        geometry, law, components = domain.geometry, coefficient.law, coefficient.kinematics.components
+        geometry, law, components = (
+            domain.geometry,
+            coefficient.law,
+            coefficient.kinematics.components,
+        )
         space = domain.space(coefficient.degree, components)
         point_map, node_map = domain.mesh.geometry.index_map(), space.functions.dofmap.index_map
         basis = np.empty((node_map.size_local, len(self._basis), components))

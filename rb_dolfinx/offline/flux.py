@@ -12,6 +12,7 @@ from rb_dolfinx.offline.system import System
 from rb_dolfinx.offline.terms import AffineSum, Field, product
 from rb_dolfinx.offline.workspace import Record, Snapshot, Workspace
 from rb_dolfinx.online.certificates import FluxBound
+from rb_dolfinx.online.formula import Formula
 from rb_dolfinx.online.kernel import BorderedSum
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.online.reduced import Guard
@@ -38,7 +39,7 @@ class FluxBuilder:
         self._comm, self._strains = self._quadrature.comm, coefficient.kinematics.strains
         self._shape = (*self._quadrature.weights.shape, coefficient.width)
         self._inverse = inverse.with_constant_first()  # the means have the weight 1
-        self.formulas = self._inverse.formulas
+        self.formulas: Sequence[Formula] = self._inverse.formulas
 
         assert coefficient.inverse is not None
         self._compliance = _block(coefficient.inverse.at(workspace.centre), self._strains)

@@ -52,6 +52,7 @@ class Greedy:
         self._coefficient = self.reduction.workspace.coefficient
         self._comm, self._loads = self._coefficient.domain.comm, self._coefficient.kinematics.loads
         self._spent = np.zeros((len(self.sample), self._loads), bool)
+        self._widths = np.full(self._spent.shape, np.inf)
         self._fruitless = 0
 
     @property
@@ -134,7 +135,9 @@ class Greedy:
         chosen, count = np.array([first]), _LEADERS
         while True:
             widths = np.where(self._spent, 0.0, self._widths).max(axis=1)
-            rivals = np.flatnonzero(self._stale & (growth * widths >= widths[~self._stale].max(initial=0)))
+            rivals = np.flatnonzero(
+                self._stale & (growth * widths >= widths[~self._stale].max(initial=0))
+            )
             chosen = np.union1d(chosen, rivals[np.argsort(-widths[rivals])[:count]])
             if not len(chosen):
                 return

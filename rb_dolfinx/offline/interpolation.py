@@ -36,7 +36,9 @@ def interpolate(field: FormulaField, sampler: Sampler, tol: float) -> tuple[Affi
         InputError: The interpolation does not converge.
     """
     regions = range(len(field.matrices))
-    terms, errors = zip(*(_Region(field, r, sampler).interpolate(tol) for r in regions), strict=True)
+    terms, errors = zip(
+        *(_Region(field, r, sampler).interpolate(tol) for r in regions), strict=True
+    )
     return AffineSum.of(terms), max(errors)
 
 
@@ -67,7 +69,8 @@ class _Region:
         self._layout = np.reshape([self._entries.index(f) for f in matrix.flat], matrix.shape)
         places = {matrix[i, j]: (i, j) for i, j in reversed([*np.ndindex(matrix.shape)])}
         weights = [
-            (counts[f] / (scales[places[f][0]] * scales[places[f][1]])) ** 0.5 for f in self._entries
+            (counts[f] / (scales[places[f][0]] * scales[places[f][1]])) ** 0.5
+            for f in self._entries
         ]
         self._program = Program([*self._entries, *weights])
 
@@ -112,15 +115,19 @@ class _Region:
                 self._refuse_jump(points, int(point), sites[place // len(self._entries)])
             picks.append((int(point), int(place)))
             column, row = residual[:, point].copy(), residual[place].copy()
-            residual = scipy.linalg.blas.dger(-1 / row[point], column, row, a=residual, overwrite_a=1)
+            residual = scipy.linalg.blas.dger(
+                -1 / row[point], column, row, a=residual, overwrite_a=1
+            )
         chosen, places = np.transpose(picks)
         site, entry = np.divmod(places, len(self._entries))
         return _Choice(points[chosen], sites[site], entry)
 
     def _terms(self, choice: _Choice) -> tuple[list[Formula], Array]:
-        """The weights, and on all local sites the fields that are 1 at one pick and 0 at the rest."""
+        """The weights, and the fields on all sites that are 1 at one pick and 0 at the rest."""
         formulas = [
-            substitute([self._entries[entry]], dict(zip(self._names, map(number, site), strict=True)))[0]
+            substitute(
+                [self._entries[entry]], dict(zip(self._names, map(number, site), strict=True))
+            )[0]
             for site, entry in zip(choice.sites, choice.entries, strict=True)
         ]
         at_picks = self._weights(formulas, choice.points)
@@ -137,9 +144,13 @@ class _Region:
             return np.empty(0), points[:0], self._sites[:0]
         errors = np.empty((len(points), len(sites)))
         theta, basis = self._weights(formulas, points), basis[:, sites]
-        for part in np.array_split(np.arange(len(points)), min(len(points), 1 + errors.size // 50_000)):
+        for part in np.array_split(
+            np.arange(len(points)), min(len(points), 1 + errors.size // 50_000)
+        ):
             values, weights = self._evaluate(points[part], self._sites[sites])
-            errors[part] = np.linalg.norm((values - np.tensordot(theta[part], basis, 1)) * weights, axis=2)
+            errors[part] = np.linalg.norm(
+                (values - np.tensordot(theta[part], basis, 1)) * weights, axis=2
+            )
         return errors.max(axis=1), points, self._sites[sites[errors.argmax(axis=1)]]
 
     def _refuse_jump(self, points: Array, index: int, site: Array) -> None:

@@ -34,7 +34,12 @@ class Solution(Result):
     """The result of a full solve, with its correctors."""
 
     def __init__(
-        self, coefficient: Coefficient, mu: Values, unknowns: Array, energy: Array, gap: Array | None
+        self,
+        coefficient: Coefficient,
+        mu: Values,
+        unknowns: Array,
+        energy: Array,
+        gap: Array | None,
     ) -> None:
         symmetric = coefficient.symmetric
         super().__init__(coefficient.kinematics, energy, gap, symmetric=symmetric, certified=True)
@@ -110,7 +115,9 @@ class Problem:
 
     def __repr__(self) -> str:
         coefficient, terms = self._coefficient, self._coefficient.matrix
-        form = f"{len(terms.formulas)} affine terms" if isinstance(terms, AffineSum) else "not affine"
+        form = (
+            f"{len(terms.formulas)} affine terms" if isinstance(terms, AffineSum) else "not affine"
+        )
         return (
             f"{coefficient.domain.dim}D {coefficient.kinematics.name} problem of degree "
             f"{coefficient.degree} on {coefficient.domain.size:,} elements, {form}\n"
@@ -143,7 +150,9 @@ class Problem:
         if self._system is None or self._system[0] != (options or {}):
             self._system = None  # frees the old matrix first
             coefficient = self._coefficient
-            require_room_to_solve(coefficient.domain, coefficient.kinematics, coefficient.degree, options)
+            require_room_to_solve(
+                coefficient.domain, coefficient.kinematics, coefficient.degree, options
+            )
             system = System(coefficient, self._forms, field, options)
             self._system = dict(options or {}), system
         elif theta is None:

@@ -60,7 +60,10 @@ class Reduction:
             correctors = np.array([self._solve(mu, load, s, rtol) for s in self._matrices.sides])
         floors = [_NEW * self._scales[load]] * len(correctors)
         new = self.basis.complement(correctors, floors)[0][:room]
-        return {"correctors": new, **self.certificate.prepare(Snapshot(mu, load, correctors[0], new))}
+        return {
+            "correctors": new,
+            **self.certificate.prepare(Snapshot(mu, load, correctors[0], new)),
+        }
 
     def absorb(self, record: Record) -> bool:
         """Take in a record from `start` or `prepare`, and tell whether any basis grew."""
@@ -91,7 +94,9 @@ class Reduction:
         """A snapshot, as the reduced solution plus a correction."""
         workspace, theta = self.workspace, self._matrices.terms.weights(mu)
         if self._system is None:
-            system = System(workspace.coefficient, workspace.forms, workspace.field, workspace.options)
+            system = System(
+                workspace.coefficient, workspace.forms, workspace.field, workspace.options
+            )
             self._system = None, system
         previous, system = self._system
         if previous != mu:  # else the preconditioner serves the next load too

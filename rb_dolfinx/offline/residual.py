@@ -42,7 +42,9 @@ class ResidualBuilder:
     def absorb(self, record: Record) -> None:
         """Add the record's test functions, and the coordinates of its correctors or the loads."""
         self._tests.extend(record["tests"])
-        for block, errors in zip(self._blocks(record.get("correctors")), record["errors"], strict=True):
+        for block, errors in zip(
+            self._blocks(record.get("correctors")), record["errors"], strict=True
+        ):
             self._columns.append(self._tests.pair(block).reshape(*self._shape, len(self)))
             self._errors.append(np.resize(errors, self._shape))
 

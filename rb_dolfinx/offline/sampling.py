@@ -50,7 +50,7 @@ class Sampler:
         """One row of a sample, by name."""
         return dict(zip(self._names, row, strict=True))
 
-    def _place(self, unit: Array) -> Array:
+    def _place(self, unit: np.ndarray) -> Array:
         low, high, wide = self._low, self._high, self._wide
         values = (1 - unit) * low + unit * high
         values[:, wide] = low[wide] ** (1 - unit[:, wide]) * high[wide] ** unit[:, wide]

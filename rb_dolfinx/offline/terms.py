@@ -45,7 +45,9 @@ class Quadrature:
         result = np.zeros_like(vectors)
         for region, matrices in field.items():
             span = self.regions[region]
-            result[span] = product(matrices.swapaxes(2, 3) if transpose else matrices, vectors[span])
+            result[span] = product(
+                matrices.swapaxes(2, 3) if transpose else matrices, vectors[span]
+            )
         return result
 
     def weighted(self, vectors: Array) -> Array:

@@ -155,7 +155,9 @@ def _reduction(
 
     terms = affine(coefficient.matrix)
     exact_terms = terms is coefficient.matrix
-    matrices = problem._matrices if exact_terms else TermMatrices(coefficient, problem._forms, terms)
+    matrices = (
+        problem._matrices if exact_terms else TermMatrices(coefficient, problem._forms, terms)
+    )
     proven = exact_terms and (coefficient.definite or coefficient.korn is not None)
     solves = 1 if kind != "residual" else 50 * len(terms.formulas) if proven else PROBES
     workspace = Workspace(coefficient, problem._forms, matrices, options, solves)
@@ -163,7 +165,9 @@ def _reduction(
     if kind == "residual":
         builder = RieszBuilder(workspace) if proven else SketchBuilder(workspace, seed)
     else:
-        builder = (ExactBuilder if kind == "exact" else FluxBuilder)(workspace, affine(coefficient.inverse))
+        builder = (ExactBuilder if kind == "exact" else FluxBuilder)(
+            workspace, affine(coefficient.inverse)
+        )
     return Reduction(workspace, builder, max(errors))
 
 
@@ -181,7 +185,9 @@ def _training_sample(ranges: Ranges, sampler: Sampler, samples: Any) -> Array:
 
 def _shortfall(greedy: Greedy, kind: str, reached: float) -> str:
     if greedy.room <= 0 and greedy.floor <= greedy.tol:
-        cause = f"The basis has reached max_size = {greedy.max_size}: raise it, or narrow the ranges."
+        cause = (
+            f"The basis has reached max_size = {greedy.max_size}: raise it, or narrow the ranges."
+        )
     elif kind == "exact":
         cause = (
             f"The mesh's own error keeps the bracket {greedy.floor:.2e} wide, whatever the basis: "

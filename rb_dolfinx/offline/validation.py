@@ -33,8 +33,12 @@ class Validation:
         factor = above = 0.0
         # Smaller bases have other residuals, and so test the same constant again for free.
         for part in dict.fromkeys([size, 3 * size // 4, size // 2, size // 4]):
-            tensor, gap = replace(reduced.leading(part), interpolation_error=0.0).bracket(self._batch)
-            explained = reduction.interpolation_error * _diagonal_part(tensor)
+            plain = replace(reduced.leading(part), interpolation_error=0.0)
+            tensor, gap = plain.bracket(self._batch)
+            # The allowance for round-off does not scale with the coercivity constant.
+            round_off = replace(plain, phi=[1e30 * plain.phi[0]]).bracket(self._batch)[1]
+            explained = round_off + reduction.interpolation_error * _diagonal_part(tensor)
+            gap = gap - round_off
             error = tensor - self._energies
             if symmetric:
                 factor = max(factor, _largest_ratio(error - explained, gap, tensor))
@@ -43,10 +47,10 @@ class Validation:
                 factor = max(factor, (np.abs(error) / (widths[:, :, None] * widths[:, None])).max())
             if part == size and symmetric and reduction.interpolation_error:
                 above = SAFETY * _largest_ratio(-error, tensor, tensor)
-        changed = bool(SAFETY * factor > 1.001)
+        changed = bool(SAFETY * factor > 1.02)
         if changed:
             sketch.calibrate(SAFETY * factor)
-        if reduction.interpolation_error < above / 1.001:
+        if reduction.interpolation_error < above / 1.02:
             reduction.interpolation_error, changed = above, True
         return changed
 

@@ -108,7 +108,9 @@ class BorderedSum:
 
     def _across(self, theta: Array) -> bool:
         return (
-            self.symmetric and self.size <= _MAX_SIZE_ACROSS and theta.shape[1] >= _MIN_POINTS_ACROSS
+            self.symmetric
+            and self.size <= _MAX_SIZE_ACROSS
+            and theta.shape[1] >= _MIN_POINTS_ACROSS
         )
 
     def _matrices(self, theta: Array) -> Iterator[Array]:

@@ -112,11 +112,10 @@ def read_model(path: PathLike) -> Contents:
         training = Training(**header["training"] | {"history": steps})
         reduced = _read_reduced(header, arrays, ranges, kinematics.loads)
         cell, names = header["cell"], [*ranges, "y0", "y1", "y2"]
-        fields = CellFields(
-            **{name: cell[name] for name in _CELL_SETTINGS}
-            | {name: from_text(cell[name], names) for name in _CELL_FORMULAS}
-            | {name: arrays[f"cell_{name}"] for name in _CELL_ARRAYS}
-        )
+        parts = {name: cell[name] for name in _CELL_SETTINGS}
+        parts.update((name, from_text(cell[name], names)) for name in _CELL_FORMULAS)
+        parts.update((name, arrays[f"cell_{name}"]) for name in _CELL_ARRAYS)
+        fields = CellFields(**parts)
         if len(fields.basis) != reduced.primal.size:
             raise ValueError("the basis does not match the reduced matrices")
     return Contents(kinematics, ranges, reduced, training, LoadedFields(fields))

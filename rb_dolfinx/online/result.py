@@ -113,7 +113,9 @@ class Result:
     def young_modulus(self, direction: Any) -> Array:
         """Young's modulus under a pull along ``direction``, which broadcasts against the points."""
         kinematics, ray = self._kinematics, real_array(direction, "direction")
-        if ray.shape[-1:] != (kinematics.dim,) or not (np.isfinite(ray).all() and ray.any(-1).all()):
+        if ray.shape[-1:] != (kinematics.dim,) or not (
+            np.isfinite(ray).all() and ray.any(-1).all()
+        ):
             raise InputError(f"A direction is a non-zero vector of {kinematics.dim} components.")
         compliance = self._compliance
         pull = (ray[..., :, None] * ray[..., None, :]).reshape(*ray.shape[:-1], -1)

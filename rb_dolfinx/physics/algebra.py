@@ -114,7 +114,11 @@ def invert(terms: Terms, size: int) -> tuple[Terms, list[Formula]]:
     if semidefinite and sum(ranks) == size == np.linalg.matrix_rank(whole, hermitian=True):
         # Each term acts on a subspace of its own, as the bulk and shear moduli do.
         inverse = np.linalg.inv(whole)
-        parts = [inverse @ matrix @ inverse for matrix in terms.values()] if len(terms) > 1 else [inverse]
+        parts = (
+            [inverse @ matrix @ inverse for matrix in terms.values()]
+            if len(terms) > 1
+            else [inverse]
+        )
         pairs = zip(terms, parts, strict=True)
         return merge((1 / formula, (part + part.T) / 2) for formula, part in pairs), list(terms)
 

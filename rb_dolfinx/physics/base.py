@@ -63,7 +63,9 @@ class Physics(Problem):
             petsc_options: PETSc options for the solves, in place of the automatic choice.
         """
         kinematics = cls._checked_kinematics(cell, degree, petsc_options)
-        coefficient = written_coefficient(domain_of(cell), kinematics, Ranges(parameters), terms, degree)
+        coefficient = written_coefficient(
+            domain_of(cell), kinematics, Ranges(parameters), terms, degree
+        )
         problem = cls.__new__(cls)
         Problem.__init__(problem, cell, coefficient, petsc_options)
         return problem

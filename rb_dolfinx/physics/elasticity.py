@@ -62,7 +62,9 @@ class Isotropic:
             shear = young / (2 * (1 + nu))
         else:
             shear = parse(self.G if self.mu is None else self.mu, scope)
-            bulk = parse(self.K, scope) if self.lam is None else parse(self.lam, scope) + 2 * shear / 3
+            bulk = (
+                parse(self.K, scope) if self.lam is None else parse(self.lam, scope) + 2 * shear / 3
+            )
             young = 9 * bulk * shear / (3 * bulk + shear)
             nu = (3 * bulk - 2 * shear) / (2 * (3 * bulk + shear))
         thin = dim == 2 and plane == "stress"
@@ -81,7 +83,10 @@ class Isotropic:
         volumetric = np.outer(trace, trace)
         deviatoric = np.diag(1 + trace) - 2 / dim * volumetric
         material = Material(
-            algebra.merge([(modulus, volumetric), (shear, deviatoric)]), len(trace), None, conditions
+            algebra.merge([(modulus, volumetric), (shear, deviatoric)]),
+            len(trace),
+            None,
+            conditions,
         )
         if self.alpha is None:
             return material
@@ -181,7 +186,9 @@ def _in_plane(solid: Material, expansion: np.ndarray | None, plane: str) -> Mate
     block, conditions = np.ix_(_IN_PLANE, _IN_PLANE), solid.positive
     source = solid.terms if plane == "strain" else solid.compliance
     terms = {formula: matrix[block] for formula, matrix in source.items() if matrix[block].any()}
-    sheet = Material(terms if plane == "strain" else algebra.invert(terms, 3)[0], 3, None, conditions)
+    sheet = Material(
+        terms if plane == "strain" else algebra.invert(terms, 3)[0], 3, None, conditions
+    )
     if expansion is None:
         return sheet
     if plane == "stress":

@@ -94,7 +94,9 @@ def parse_array(source: Any, scope: Scope, shapes: Sequence[tuple[int, ...]]) ->
     except ValueError:
         entries = np.empty(0)
     if entries.shape not in shapes:
-        wanted = [" x ".join(map(str, shape)) + " entries" if shape else "one value" for shape in shapes]
+        wanted = [
+            " x ".join(map(str, shape)) + " entries" if shape else "one value" for shape in shapes
+        ]
         raise InputError(f"Expected {' or '.join(wanted)}, not {source!r}.")
     return np.array([parse(entry, scope) for entry in entries.flat], object).reshape(entries.shape)
 

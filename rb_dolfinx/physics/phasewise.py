@@ -113,7 +113,9 @@ class _Admissibility:
                     self.proven = False
                 else:  # a product: the factor in the parameters must keep its sign
                     (factor,) = parts
-                    uniform.append(Guard(factor * (_at_centre(ranges, factor) or 1.0), guard.message))
+                    uniform.append(
+                        Guard(factor * (_at_centre(ranges, factor) or 1.0), guard.message)
+                    )
         self.guards = unproven(uniform, ranges)
         self._weights = Weights([], self.guards)
         self._programs = [Program([guard.formula]) for _, guard in self._local]
@@ -143,7 +145,11 @@ def _separated(pieces: Pieces, regions: Sequence[Terms]) -> AffineSum | None:
             if parts is None:
                 return None
             for weight, local in parts.items():
-                values = np.full((1, 1), local.value) if local.op == "number" else _on_sites(pieces, index, Program([local]), {})
+                values = (
+                    np.full((1, 1), local.value)
+                    if local.op == "number"
+                    else _on_sites(pieces, index, Program([local]), {})
+                )
                 fields[weight] = values[..., None, None] * matrix + fields.get(weight, 0.0)
         result.append(fields)
     return AffineSum.of(result)

@@ -48,7 +48,9 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
     slopes = np.zeros((len(geometry.cells), len(reference), len(motions), dim, dim))
     for k, motion in enumerate(motions):
         slope = geometry.gradients(motion.displacement, reference)
-        slopes[:, :, k] = np.where(np.abs(slope) > _EQUAL * largest(domain.comm, np.abs(slope)), slope, 0)
+        slopes[:, :, k] = np.where(
+            np.abs(slope) > _EQUAL * largest(domain.comm, np.abs(slope)), slope, 0
+        )
 
     sites: dict[str, Array] = {}
 
@@ -89,9 +91,10 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
 
 
 def _constant_pieces(domain: Domain, slopes: Array) -> tuple[np.ndarray, list[Array] | None]:
-    """The piece of each cell and the slopes in each piece, if there are few and they are constant."""
+    """Each cell's piece, and each piece's slopes if they are constant and the pieces few."""
     comm = domain.comm
-    piece, constants = np.zeros(len(slopes), int), []
+    piece = np.zeros(len(slopes), int)
+    constants: list[Array] = []
     if not slopes.shape[2]:
         return piece, [np.zeros(slopes.shape[2:])]
     tolerance = _EQUAL * largest(comm, np.abs(slopes).max(axis=(1, 3, 4)), axis=0)[:, None, None]
@@ -117,6 +120,8 @@ def _constant_pieces(domain: Domain, slopes: Array) -> tuple[np.ndarray, list[Ar
 def _jacobian(motions: Sequence[Motion], gradient: Matrix) -> Matrix:
     result = np.empty(gradient.shape[1:], object)
     for i, j in np.ndindex(result.shape):
-        stretches = (m.amplitude * slope for m, slope in zip(motions, gradient[:, i, j], strict=True))
+        stretches = (
+            m.amplitude * slope for m, slope in zip(motions, gradient[:, i, j], strict=True)
+        )
         result[i, j] = algebra.add([number(float(i == j)), *stretches])
     return result

@@ -85,7 +85,9 @@ class PullBack:
     def _border(self) -> Matrix:
         """Minus the expansion as a column, or no column at all."""
         expansion = self.material.expansion or [ZERO] * self.kinematics.strains
-        return np.array([[-entry] for entry in expansion], object)[:, : int(self.kinematics.thermal)]
+        return np.array([[-entry] for entry in expansion], object)[
+            :, : int(self.kinematics.thermal)
+        ]
 
 
 def _transformed(terms: Terms, transform: Matrix, scale: Formula) -> Terms:

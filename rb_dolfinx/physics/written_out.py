@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -141,7 +142,7 @@ def _regions(
 def _law(fields: dict[Formula, Array]) -> Law:
     table = np.stack(list(fields.values()), axis=2)
     sites, entry = table.shape[:2], table.shape[2:]
-    rows, index = np.unique(table.reshape(-1, np.prod(entry)), axis=0, return_inverse=True)
+    rows, index = np.unique(table.reshape(-1, math.prod(entry)), axis=0, return_inverse=True)
     return Law(list(fields), rows.reshape(-1, *entry), index.reshape(sites))
 
 

@@ -33,5 +33,5 @@ def require_memory(comm: MPI.Comm, needed: float, job: str) -> None:
         if here > (available := machine_memory()):
             raise SolverError(
                 f"{job} needs an estimated {here / 1e9:,.1f} GB of memory on this machine, which "
-                f"has {available / 1e9:,.1f} GB. Coarsen the cell, or run under MPI on more machines."
+                f"has {available / 1e9:,.1f} GB. Coarsen the cell, or use more machines with MPI."
             )

@@ -10,10 +10,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that its threads can be limited)
 import threadpoolctl
-from mpi4py import MPI
 
 from rb_dolfinx.online import errors
 

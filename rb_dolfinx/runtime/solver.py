@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from rb_dolfinx.online.errors import InputError, SolverError
@@ -168,7 +169,7 @@ def set_near_nullspace(comm: MPI.Comm, matrix: PETSc.Mat, modes: Array) -> None:
     matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm))
 
 
-def multiply(matrix: PETSc.Mat, values: Array, *, transpose: bool = False) -> Array:
+def multiply(matrix: PETSc.Mat, values: np.ndarray, *, transpose: bool = False) -> Array:
     """The product of a distributed matrix and the vector with these owned entries."""
     right, left = matrix.createVecs()
     source, image = (left, right) if transpose else (right, left)

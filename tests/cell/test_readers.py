@@ -6,13 +6,14 @@ import struct
 import dolfinx_solver  # noqa: F401
 
 # isort: split
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import meshio
 import numpy as np
 import pytest
 import ufl
-from mpi4py import MPI
 
 from rb_dolfinx.cell.readers import read_mesh
 from rb_dolfinx.online.errors import FileError
