@@ -159,7 +159,7 @@ def test_set_up_happens_once_and_again_when_the_requirements_change(checkout):
 
 def test_only_the_benchmarks_install_their_peer(checkout):
     assert "[bench]" not in checkout.run("setup")
-    assert "-m pytest -n 2 -k word threads=1" in checkout.run("test", "-k", "word")
+    assert "-m pytest -n 2 --dist loadgroup -k word threads=1" in checkout.run("test", "-k", "word")
     calls = checkout.run("bench", "--quick")
     assert "[bench]" in calls
     assert "-m benchmarks --quick threads=1" in calls

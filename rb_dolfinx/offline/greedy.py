@@ -67,13 +67,15 @@ class Greedy:
 
     def begin(self) -> None:
         """Replay the journal, then take the snapshots at the reference point that are missing."""
-        steps = 0
+        steps, stalled = 0, []
         for header, record in self.journal.replay() if self.journal else ():
             if steps and (self.room <= 0 or len(record["correctors"]) > self.room):
                 self.journal = None  # it goes further than this run may, and stays as it is
                 break
-            if self.reduction.absorb(record) and steps:
-                self.history.append(Step(**header))
+            grew = self.reduction.absorb(record)
+            if steps:
+                self._note(step := Step(**header["step"]), grew)
+                stalled += [step] * header["stalled"]
             steps += 1
         if not steps:
             record = self.reduction.start()
@@ -81,6 +83,8 @@ class Greedy:
             if self.journal:
                 self.journal.append({}, record)
         self.sweep()
+        for step in stalled:
+            self._give_up(step)
         for load in range(max(steps - 1, 0), self._loads):
             if self.room > 0:
                 self._step(None, load)
@@ -100,9 +104,6 @@ class Greedy:
             if staying and last is not None and widths[last].max() > enough:
                 index, load = last, widths[last].argmax()
             self._step(int(index), int(load))
-            if self._widths[index, load] > widths[index, load] / 2:
-                self._spent[index, load] = True
-                self.floor = max(self.floor, self._widths[index, load])
             last = index
         if self._stale.any():
             self.sweep()
@@ -163,12 +164,24 @@ class Greedy:
             self._sweep_leaders(index)
         values = {name: float(value) for name, value in mu.items()}
         step = Step(len(self.reduction.basis), self.worst, values, load)
+        stalled = width is not None and bool(self._widths[index, load] > width / 2)
         if self.journal:
-            self.journal.append(asdict(step), record)
+            self.journal.append({"step": asdict(step), "stalled": stalled}, record)
+        self._note(step, grew)
+        if stalled:
+            self._give_up(step)
+
+    def _note(self, step: Step, grew: bool) -> None:
         self._fruitless = 0 if grew else self._fruitless + 1
         if grew:
             self.history.append(step)
             self.on_step(step)
+
+    def _give_up(self, step: Step) -> None:
+        """Leave alone a point and load whose own snapshot did not help."""
+        here = (self.sample == [step.mu[name] for name in self._coefficient.ranges]).all(axis=1)
+        self._spent[here, step.load] = True
+        self.floor = self._widths[here & ~self._stale, step.load].max(initial=self.floor)
 
     def _measure(self, points: Array) -> Array:
         """The relative width for each point and load. Each rank takes its share of the points."""

@@ -51,12 +51,10 @@ class System:
         self._comm, domain, size = forms.space.comm, coefficient.domain, forms.space.size
         self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
         self.direct = prefers_direct(domain.dim, size, options, solves)
-        symmetric = coefficient.symmetric if symmetric is None else symmetric
+        self._symmetric = symmetric = coefficient.symmetric if symmetric is None else symmetric
         defaults = default_options(self._comm, size, direct=self.direct, symmetric=symmetric)
         self._solver = LinearSolver(self._comm, defaults, options)
         self._matrix = forms.matrix(field)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if not self.direct and coefficient.kinematics.has_rotations:
             fractions = domain.lattice.fractions(forms.space.points) - 0.5
             modes = coefficient.kinematics.rigid_modes(fractions @ domain.lattice.vectors)
@@ -121,4 +119,5 @@ class System:
         diagonal.array[:] = self._springs
         self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.destroy()
+        self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
         self._solver.set_matrix(self._matrix)

@@ -27,7 +27,7 @@ def require_fem() -> None:
         SetupError: Something is missing or unsuitable. The message says what to do.
     """
     require_dolfinx()
-    if missing := [name for name in ("scipy", "threadpoolctl", "tqdm") if not find_spec(name)]:
+    if missing := [name for name in ("scipy", "threadpoolctl", "tqdm") if not _present(name)]:
         raise SetupError(
             f"Finite-element work needs {', '.join(missing)}. "
             'In a clone of rb_dolfinx, run `pip install ".[offline]"`.'
@@ -38,7 +38,7 @@ def require_fem() -> None:
 def require_dolfinx() -> None:
     """Load DOLFINx and check its version and scalars. `./run` vets an environment with this."""
     # The wheel's loader must come first, so that all compiled modules share one MPI library.
-    if find_spec("dolfinx_solver"):
+    if _present("dolfinx_solver"):
         _load("dolfinx_solver")
     dolfinx = _load("dolfinx")
     version = getattr(dolfinx, "__version__", "of unknown version")
@@ -49,6 +49,13 @@ def require_dolfinx() -> None:
         raise SetupError(
             f"This PETSc has {scalar} scalars, but rb_dolfinx needs real float64. {_GET_DOLFINX}"
         )
+
+
+def _present(name: str) -> bool:
+    try:
+        return find_spec(name) is not None
+    except ImportError:  # an import hook may refuse the name outright
+        return False
 
 
 def _load(name: str) -> ModuleType:

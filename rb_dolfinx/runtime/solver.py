@@ -99,18 +99,22 @@ class LinearSolver:
 
     def __init__(self, comm: MPI.Comm, defaults: Options, options: Options | None = None) -> None:
         self._options = _bare(options)
+        # In parallel, petsc4py keeps dropped objects until all ranks agree to free them.
+        PETSc.garbage_cleanup(comm)
         self._ksp = PETSc.KSP().create(comm)
         # CG's natural norm estimates the error in energy, which is what the bounds are about.
         is_cg = {**defaults, **self._options}["ksp_type"] == "cg"
         norm = {"ksp_norm_type": "natural"} if is_cg else {}
         self._settings = Settings(self._ksp, {**defaults, **norm}, options)
         self._tolerances = self._ksp.getTolerances()[:2]
+        self._matrix: PETSc.Mat = None
 
-    def set_matrix(self, matrix: PETSc.Mat, preconditioner: PETSc.Mat | None = None) -> None:
+    def set_matrix(self, matrix: PETSc.Mat) -> None:
         """Use this matrix from now on. A symbolic factorization is kept if it can be."""
-        self._matrix = matrix
-        self._ksp.setOperators(matrix, preconditioner)
-        self._x, self._b = matrix.createVecs()
+        if matrix is not self._matrix:
+            self._matrix, (self._x, self._b) = matrix, matrix.createVecs()
+            self._residual = self._b.duplicate()
+        self._ksp.setOperators(matrix)
 
     def solve(self, rhs: Array, rtol: float, *, adjoint: bool = False, firm: bool = False) -> Array:
         """Solve to ``rtol``. Unless ``firm``, tolerances in the user's options take precedence.
@@ -141,7 +145,7 @@ class LinearSolver:
 
     def _check_residual(self, adjoint: bool) -> None:
         """A fixed number of steps reports success whatever it computed."""
-        residual = self._b.duplicate()
+        residual = self._residual
         (self._matrix.multTranspose if adjoint else self._matrix.mult)(self._x, residual)
         residual.axpy(-1.0, self._b)
         if not (size := residual.norm()) <= 1e-5:
