@@ -72,7 +72,8 @@ class Basis:
             remainders = vectors - coordinates @ self.vectors
             vectors, norms, kept = self._orthonormalize(remainders, floors)
             lengths, floors = lengths[kept] * norms, np.full(len(vectors), 0.1)
-            cancelled = norms < 1e-4 * np.linalg.norm(coordinates[kept], axis=1)
+            # Any cancellation counts: each vector hands its error on to all later ones.
+            cancelled = norms < np.linalg.norm(coordinates[kept], axis=1)
             if not cancelled.any() and (attempt or len(vectors) < 2):
                 break
         return vectors, lengths

@@ -3,7 +3,8 @@
 In each region, Â(μ) = s Â(ν) + Σ (θ_q(μ) - s θ_q(ν)) A_q for any anchor ν and any s ≥ 0. The
 eigenvalues of Â(ν) and of the A_q, relative to the reference coefficient, then bound Â(μ) from
 below. For semidefinite terms with positive weights this is min-theta, with the reference as
-the only anchor. Other terms get more anchors, in the manner of successive constraints.
+the only anchor. Other terms get more anchors, in the manner of successive constraints, unless
+they are constant in the region: then the least eigenvalue of their sum has a bound in closed form.
 """
 
 from __future__ import annotations
@@ -18,10 +19,10 @@ from rb_dolfinx.offline.positivity import is_positive
 from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.offline.workspace import Workspace
 from rb_dolfinx.online.errors import CertificateError, InputError
-from rb_dolfinx.online.formula import ONE, Formula, apply, fold
+from rb_dolfinx.online.formula import ONE, ZERO, Formula, apply, fold
 from rb_dolfinx.online.parameters import Ranges, describe_point
 from rb_dolfinx.online.program import Array, Program
-from rb_dolfinx.runtime.parallel import largest, smallest
+from rb_dolfinx.runtime.parallel import anywhere, joined, largest, smallest
 
 NO_BOUND = "No positive lower bound of the coercivity constant is known"
 
@@ -58,6 +59,10 @@ def _region_bound(comm: MPI.Comm, terms: Mapping[Formula, Array], ranges: Ranges
         if (low >= -1e-14 * high and is_positive(formula, ranges))
         or (high <= -1e-14 * low and is_positive(-formula, ranges))
     ]
+    if len(benign) < len(formulas):
+        uniform = {formula: joined(comm, terms[formula][:1])[0] for formula in formulas}
+        if not anywhere(comm, [(terms[f] != matrix).any() for f, matrix in uniform.items()]):
+            return _least_eigenvalue(uniform)
 
     sampler = Sampler(ranges)
     sample = sampler.survey(4000)
@@ -93,6 +98,29 @@ def _region_bound(comm: MPI.Comm, terms: Mapping[Formula, Array], ranges: Ranges
             "Narrow the ranges, or give the materials by phase."
         )
     return fold("max", anchored)
+
+
+def _least_eigenvalue(terms: Mapping[Formula, Array]) -> Formula:
+    """1 / trace(A⁻¹) for A = Σ formula × matrix, which is within a factor n of λmin(A).
+
+    Elimination turns [A | I] into [D Lᵀ | L⁻¹], and A⁻¹ = L⁻ᵀ D⁻¹ L⁻¹. No pivot is below λmin,
+    so the minimum with them changes nothing, but it is negative wherever A is indefinite.
+    """
+    size = len(next(iter(terms.values())))
+    rows = [
+        [fold("+", [formula * a[i, j] for formula, a in terms.items()]) for j in range(size)]
+        + [ONE if i == j else ZERO for j in range(size)]
+        for i in range(size)
+    ]
+    trace, pivots = ZERO, []
+    for k in range(size):
+        row = rows[k]
+        pivots.append(row[k])
+        trace += fold("+", [entry * entry for entry in row[size:]]) / row[k]
+        for i in range(k + 1, size):
+            ratio = rows[i][k] / row[k]
+            rows[i] = [own - ratio * entry for own, entry in zip(rows[i], row, strict=True)]
+    return fold("min", [1 / trace, *pivots])
 
 
 def _softest_state(

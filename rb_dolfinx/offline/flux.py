@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from rb_dolfinx.offline.basis import Basis
 from rb_dolfinx.offline.projection import grown, round_off
+from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.offline.system import System
 from rb_dolfinx.offline.terms import AffineSum, Field, product
 from rb_dolfinx.offline.workspace import Record, Snapshot, Workspace
 from rb_dolfinx.online.certificates import FluxBound
 from rb_dolfinx.online.formula import Formula
 from rb_dolfinx.online.kernel import BorderedSum
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.online.program import Array, Program
 from rb_dolfinx.online.reduced import Guard
 from rb_dolfinx.runtime.parallel import largest, total
 
@@ -44,7 +46,11 @@ class FluxBuilder:
         assert coefficient.inverse is not None
         self._compliance = _block(coefficient.inverse.at(workspace.centre), self._strains)
         self._basis = Basis(self._comm, int(np.prod(self._shape)), self._metric)
-        self._contrasts = np.array([self._contrast(field) for field in self._inverse.fields])
+        roots = {
+            region: np.linalg.cholesky(a[..., : self._strains, : self._strains])
+            for region, a in workspace.field.items()
+        }
+        self._contrasts = np.array([self._contrast(f, roots) for f in self._inverse.fields])
         shape = (len(self.formulas), coefficient.kinematics.loads)
         self._dual = BorderedSum(np.zeros((*shape, shape[1])), np.zeros(shape), shape[1])
 
@@ -71,7 +77,7 @@ class FluxBuilder:
     def absorb(self, record: Record) -> None:
         """Add the record's flux to the reduced matrices."""
         if "reference" in record:
-            self._reference = record["reference"]
+            self._reference = record["reference"][: self._strains]
         if "fluxes" in record:
             self._basis.extend(record["fluxes"])
             self._project(record["fluxes"].reshape(self._shape), float(record["imbalance"]))
@@ -80,10 +86,17 @@ class FluxBuilder:
         """The online half."""
         return FluxBound(self._dual, counts)
 
-    @property
+    @cached_property
     def young(self) -> float:
-        """The relative price of the remaining imbalance; see docs/method.md."""
-        return 100 * _IMBALANCE[self._workspace.reference.direct]
+        """The t of Young's inequality in docs/method.md; any value in (0, 1] is valid.
+
+        An imbalance η widens the bracket by about t + λ η² / t, so t follows the largest λ.
+        """
+        sampler = Sampler(self._workspace.coefficient.ranges)
+        batch = sampler.batch(sampler.survey(64))
+        weights = Program(self.formulas)(batch.values, batch.shape)
+        contrast = np.clip((self._contrasts @ np.abs(weights)).max(), 10, 1e10)
+        return 30 * _IMBALANCE[self._workspace.reference.direct] * float(np.sqrt(contrast))
 
     def _flux(self, snapshot: Snapshot) -> Array:
         coefficient = self._workspace.coefficient
@@ -120,7 +133,7 @@ class FluxBuilder:
                 column[term, size + strains :] += image[..., strains:].sum(axis=(0, 1))
                 diagonal = np.abs(matrices) * np.eye(self._shape[2])
                 magnitude[term] += np.vdot(product(diagonal, weighted[span]), flux[span])
-        column[0, size:] += self._means(weighted, flux)
+        column[0, size : size + strains] += self._means(weighted, flux)
         column, magnitude = total(self._comm, column), total(self._comm, magnitude)
         column[:, :size] *= 1 + self.young
         slack = round_off(quadrature.count) * magnitude
@@ -128,9 +141,13 @@ class FluxBuilder:
         self._dual = grown(self._dual, column, column, slack)
 
     def _means(self, weighted: Array, flux: Array) -> Array:
-        """This rank's share of the mean of the nearest flux in exact equilibrium."""
+        """This rank's share of the mean of the nearest flux in exact equilibrium.
+
+        The thermal load is left out: its reference corrector would bring in the expansion at
+        the reference point, which no slack covers where the expansion itself vanishes.
+        """
         rows = weighted.reshape(-1, self._shape[2])
-        plain = self._workspace.coefficient.loads @ (np.ones(len(rows)) @ rows)
+        plain = self._workspace.coefficient.loads[: self._strains] @ (np.ones(len(rows)) @ rows)
         return plain + self._reference @ self._forms.divergence(flux)
 
     def _stress(self, field: Field, state: Array) -> Array:
@@ -142,13 +159,14 @@ class FluxBuilder:
         strain = self._quadrature.apply(self._compliance, flux.reshape(self._shape))
         return self._quadrature.weighted(strain)
 
-    def _contrast(self, field: Field) -> float:
+    def _contrast(self, field: Field, roots: Field) -> float:
         """A bound on a term of the inverse, relative to the inverse at the reference point."""
-        size, reference = self._strains, self._workspace.field
-        ratios = [
-            np.abs(a[..., :size, :size] @ reference[region][..., :size, :size]).sum(axis=3).ravel()
+        size = self._strains
+        whitened = (
+            roots[region].swapaxes(2, 3) @ a[..., :size, :size] @ roots[region]
             for region, a in field.items()
-        ]
+        )
+        ratios = [np.abs(a).sum(axis=3).ravel() for a in whitened]
         return float(largest(self._comm, np.concatenate([[0.0], *ratios])))
 
 

@@ -12,7 +12,7 @@ from rb_dolfinx.offline.workspace import CertificateBuilder, Record, Snapshot, W
 from rb_dolfinx.online.kernel import BorderedSum
 from rb_dolfinx.online.program import Array, Values
 from rb_dolfinx.online.reduced import ReducedProblem
-from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.parallel import largest, total
 
 # A remainder below this share of the whole state is round-off.
 _NEW = 1e-10
@@ -31,12 +31,14 @@ class Reduction:
         self.basis = Basis(space.comm, space.local_size, workspace.reference.apply)
         self._round_off = round_off(coefficient.quadrature.count)
         magnitudes = np.abs(means.diagonal(axis1=1, axis2=2))
-        slack = self._round_off * magnitudes
+        self._weights = np.abs(self._matrices.terms.weights(workspace.centre))
+        self._skews = _skews(workspace)
+        slack = self._with_skew(self._round_off * magnitudes)
         if isinstance(certificate, FluxBuilder):  # an imbalance also works against the expansion
             strains = coefficient.kinematics.strains
             slack[:, strains:] += certificate.young * magnitudes[:, strains:]
         self._primal = BorderedSum(means, slack, means.shape[1], coefficient.symmetric)
-        self._scales = np.sqrt(np.abs(self._matrices.terms.weights(workspace.centre)) @ magnitudes)
+        self._scales = np.sqrt(self._weights @ magnitudes)
         self._counts = [0]
         self._system: tuple[Values | None, System] | None = None
 
@@ -58,7 +60,8 @@ class Reduction:
         else:
             rtol = float(np.clip(SNAPSHOT_ACCURACY / np.sqrt(width or 1), SNAPSHOT_ACCURACY, 1e-3))
             correctors = np.array([self._solve(mu, load, s, rtol) for s in self._matrices.sides])
-        floors = [_NEW * self._scales[load]] * len(correctors)
+        # The thermal load has no scale of its own if nothing expands at the reference point.
+        floors = [_NEW * max(self._scales[load], self.basis.norm(row)) for row in correctors]
         new = self.basis.complement(correctors, floors)[0][:room]
         return {
             "correctors": new,
@@ -122,4 +125,22 @@ class Reduction:
         # K v cancels, so its round-off goes with the diagonal of K rather than with the energy.
         slack = 16 * EPSILON * total(comm, matrices.diagonals @ vector**2)
         slack += self._round_off * np.abs(lines[0][:, len(self.basis) - 1])
-        self._primal = grown(self._primal, lines[0], lines[-1], slack)
+        self._primal = grown(self._primal, lines[0], lines[-1], self._with_skew(slack))
+
+    def _with_skew(self, slack: Array) -> Array:
+        """Each term's slack, plus that of its skew part, which no diagonal shows."""
+        return slack + np.multiply.outer(self._skews, self._weights @ slack)
+
+
+def _skews(workspace: Workspace) -> Array:
+    """The size of each term's skew part, relative to the diagonal of the reference coefficient."""
+    fields = workspace.matrices.terms.fields
+    sizes = np.zeros(len(fields))
+    if workspace.coefficient.symmetric:
+        return sizes
+    for term, field in enumerate(fields):
+        for region, matrices in field.items():
+            roots = np.sqrt(workspace.field[region].diagonal(axis1=2, axis2=3))
+            skew = (matrices - matrices.swapaxes(2, 3)) / (roots[..., None] * roots[..., None, :])
+            sizes[term] = np.abs(skew / 2).max(initial=sizes[term])
+    return largest(workspace.coefficient.domain.comm, sizes[None], axis=0)

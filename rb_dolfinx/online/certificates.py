@@ -16,6 +16,8 @@ from rb_dolfinx.online.program import Array
 
 # Young's inequality splits (norm + error)² into (1 + t) norm² + (1 + 1/t) error².
 _YOUNG = 1e-3
+# A wide gap is close to singular, and its own round-off must not close it in any direction.
+_GAP_ROUND_OFF = 1e-14
 _RESIDUAL_BYTES = 1 << 20
 _RESIDUAL_STAGES = 4
 
@@ -93,7 +95,9 @@ class ResidualBound:
         missed = order * (self.errors[side].T @ np.abs(theta)) ** 2
         weights = 2 * primal.allowance(theta) + (1 + 1 / _YOUNG) * missed / alpha
         allowance = np.einsum("kib,kjb->ijb", x * weights[:, None], x)
-        return (1 + _YOUNG) * gram.transpose(1, 2, 0) / alpha + allowance
+        gap = (1 + _YOUNG) * gram.transpose(1, 2, 0) / alpha + allowance
+        diagonal(gap)[...] *= 1 + _GAP_ROUND_OFF
+        return gap
 
     @cached_property
     def _stages(self) -> list[list[tuple[int, Array]]]:
