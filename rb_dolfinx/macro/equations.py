@@ -67,7 +67,7 @@ class Equations:
             bc.set(self._u.x.array)
         self._u.x.scatter_forward()
         load = self._assemble_residual()
-        if anywhere(self._comm, ~np.isfinite(load)):
+        if anywhere(self._comm, ~np.isfinite(np.r_[load, self._u.x.array])):
             raise InputError("The source, the temperature or a boundary value is not finite.")
         scale = self._assemble(self._matrix, self._secant)
         self._solver.set_matrix(self._matrix)

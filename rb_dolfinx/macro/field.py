@@ -10,9 +10,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from rb_dolfinx.macro.sources import Sources
+from rb_dolfinx.macro.sources import Sources, is_ufl
 from rb_dolfinx.offline.forms import quadrature_function, strain_of
-from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.errors import CertificateError, InputError
+from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import require_whole
 from rb_dolfinx.online.program import Array
@@ -27,7 +28,8 @@ class EffectiveField:
         model: The cell model.
         mesh: The macro mesh.
         mu: For each parameter: a number, a UFL expression, a DOLFINx function, or a callable of
-            the coordinates ``x``, of shape ``(3, points)``.
+            the coordinates ``x``, of shape ``(3, points)``. To change a value later, give a
+            `Function` or a `Constant`, change that, and call `update`.
         degree: The degree of the quadrature rule. Linear simplices need only 1, which takes
             one point for each cell; quadratic quadrilaterals and hexahedra need 4.
         bounds: Whether to compute the brackets too.
@@ -67,11 +69,19 @@ class EffectiveField:
     @property
     def max_relative_bound(self) -> float:
         """The worst relative bound over the quadrature points of all ranks."""
-        return float(largest(self._comm, self.result.relative_bound))
+        if self._worst is None:
+            raise CertificateError("This field has no bounds: it was made with bounds=False.")
+        return self._worst
 
     def strain(self, u: Any) -> ufl.core.expr.Expr:
         """What the tensor acts on: the gradient of ``u``, or its strain in Voigt order."""
-        return strain_of(self._kinematics.strain, u)
+        kinematics = self._kinematics
+        if not is_ufl(u) or ufl.grad(u).ufl_shape != (*unknown_shape(kinematics), kinematics.dim):
+            raise InputError(
+                f"The model needs a function of shape {unknown_shape(kinematics)} in "
+                f"{kinematics.dim}D."
+            )
+        return strain_of(kinematics.strain, u)
 
     def update(self) -> None:
         """Evaluate the parameters and the model again, in one batch."""
@@ -88,6 +98,7 @@ class EffectiveField:
         contents = contents_of(model)
         self._model, self._kinematics, self._bounds = model, contents.kinematics, bounds
         self._sources = Sources(mesh, contents.ranges.check_names(mu), _points(mesh, degree))
+        self._worst: float | None = None
         self._comm, size = mesh.comm, contents.kinematics.strains
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
         self.tensor = quadrature_function(mesh, degree, (size, size))
@@ -95,8 +106,14 @@ class EffectiveField:
         self.thermal_stress = quadrature_function(mesh, degree, (size,)) if thermal else None
 
     def _evaluate(self, values: Mapping[str, Array], bounds: bool) -> None:
+        # A uniform material, or one with no parameters, takes a single evaluation.
+        uniform = all(array.size and (array == array.flat[0]).all() for array in values.values())
+        mu = {name: array.flat[0] for name, array in values.items()} if uniform else values
         with together(self._comm):
-            self.result = self._model.evaluate(values, bounds=bounds)
+            result = self._model.evaluate(mu, bounds=bounds)
+        # Reduced here, so that one rank alone may read it.
+        self._worst = float(largest(self._comm, result.relative_bound)) if bounds else None
+        self.result = _repeated(result, self._sources.shape) if uniform else result
         fill(self.tensor, self.result.tensor)
         if self.thermal_stress is not None:
             fill(self.thermal_stress, self.result.thermal_stress)
@@ -110,8 +127,29 @@ def fill(function: dolfinx.fem.Function, values: Array) -> None:
     function.x.scatter_forward()
 
 
-def _points(mesh: dolfinx.mesh.Mesh, degree: int) -> Array:
+def require_mesh(mesh: Any) -> None:
+    """Refuse anything but a DOLFINx mesh."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"Expected a DOLFINx mesh, not {mesh!r}.")
+
+
+def unknown_shape(kinematics: Kinematics) -> tuple[int, ...]:
+    """The UFL shape of the macro unknown."""
+    return (kinematics.components,) if kinematics.components > 1 else ()
+
+
+def _repeated(result: Result, shape: tuple[int, ...]) -> Result:
+    energy, gap, full = result._energy, result._gap_or_none, (*shape, *result._energy.shape)
+    return Result(
+        result._kinematics,
+        np.broadcast_to(energy, full),
+        None if gap is None else np.broadcast_to(gap, full),
+        symmetric=result._symmetric,
+        certified=result.certified,
+    )
+
+
+def _points(mesh: dolfinx.mesh.Mesh, degree: int) -> Array:
+    require_mesh(mesh)
     require_whole("degree", degree, 0)
     return np.asarray(basix.make_quadrature(mesh.basix_cell(), degree)[0])

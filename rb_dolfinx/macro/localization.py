@@ -12,7 +12,7 @@ import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.macro.interior import Interior
-from rb_dolfinx.macro.output import write_arrays
+from rb_dolfinx.macro.output import cell_means, write_arrays
 from rb_dolfinx.offline.export import SpreadFields
 from rb_dolfinx.offline.problem import Problem
 from rb_dolfinx.online.archive import PathLike
@@ -42,16 +42,18 @@ class LocalFields:
     strain: Array
     stress: Array
     _geometry: Geometry = field(repr=False)
+    _kinematics: Kinematics = field(repr=False)
 
     def write(self, path: PathLike) -> None:
-        """Write each element's mean strain and stress to a .vtu or .xdmf file, for ParaView."""
-        shares = self.weights / self.weights.sum(axis=1, keepdims=True)
-        means = {n: np.einsum("cp,cpi->ci", shares, getattr(self, n)) for n in ("strain", "stress")}
+        """Write each element's phase, mean strain and mean stress to a .vtu file, for ParaView."""
+        fields = {"strain": self.strain, "stress": self.stress}
+        means = cell_means(self._kinematics, self.weights, fields)
         write_arrays(path, MPI.COMM_SELF, self._geometry, {}, {"phase": self.phases, **means})
 
 
 def localize(
     source: Model | Problem,
+    /,
     mu: Mapping[str, float] | None,
     strain: Any,
     *,
@@ -70,10 +72,10 @@ def localize(
         size: Use only this many of a model's basis functions.
     """
     if isinstance(source, Problem):
-        kinematics, point = (
-            source._coefficient.kinematics,
-            source._coefficient.ranges.check_point(mu),
-        )
+        if size is not None:
+            raise InputError("size counts a model's basis functions, and a problem has none.")
+        kinematics = source._coefficient.kinematics
+        point = source._coefficient.ranges.check_point(mu)
         load = _load(kinematics, strain, temperature)
         fields = SpreadFields(source._coefficient, source.solve(mu)._unknowns).get()
         return _local_fields(fields, kinematics, point, load, load)
@@ -83,14 +85,20 @@ def localize(
     return _local_fields(contents.fields.get(), contents.kinematics, point, load, coordinates)
 
 
+def require_thermal(kinematics: Kinematics) -> None:
+    """Refuse a temperature where nothing expands."""
+    if not kinematics.thermal:
+        raise InputError("A temperature needs materials that have an `alpha`.")
+
+
 def _load(kinematics: Kinematics, strain: Any, temperature: float) -> Array:
     strain, heat = real_array(strain, "strain"), real_array(temperature, "temperature")
     if strain.shape != (kinematics.strains,) or heat.ndim or not np.isfinite([*strain, heat]).all():
         raise InputError(
             f"Give {kinematics.strains} finite components of strain, and one temperature."
         )
-    if heat and not kinematics.thermal:
-        raise InputError("A temperature needs materials that have an `alpha`.")
+    if heat:
+        require_thermal(kinematics)
     return np.r_[strain, heat][: kinematics.loads]
 
 
@@ -125,4 +133,4 @@ def _local_fields(
         stress += weight[..., None] * (matrices @ state[..., None])[..., 0]
     volumes = deformed.weights(*deformed.rule(fields.quadrature_degree))
     weights = volumes / abs(invert(fields.lattice)[1])
-    return LocalFields(points, weights, fields.phases, strain, stress, deformed)
+    return LocalFields(points, weights, fields.phases, strain, stress, deformed, kinematics)

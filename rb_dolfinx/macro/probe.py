@@ -84,9 +84,8 @@ def probe(
             )
         fields = dict(zip(expressions, rest.T, strict=True))
         fields |= {n: call(n, source, points) for n, source in sources.items() if n not in fields}
-        loads = np.c_[gradients @ kinematics.strain.T, fields.pop(_TEMPERATURE)][
-            :, : kinematics.loads
-        ]
+        strain = gradients @ kinematics.strain.T
+        loads = np.c_[strain, fields.pop(_TEMPERATURE)][:, : kinematics.loads]
         if not np.isfinite(loads).all():
             raise InputError("The macro solution or the temperature is not finite.")
         batch = Batch(contents.ranges.check(fields).values, (len(points),))
@@ -120,9 +119,8 @@ def _answer(
     tables = Sources(mesh, expressions, inner)(cells.astype(np.int32))
     values = np.empty((len(points), len(tables)))
     for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000) if tables else ():
-        shapes = tabulate(cell_type, _DEGREE, centre + (found.reference[part] - centre) / _SHRINK)[
-            0
-        ]
+        stretched = centre + (found.reference[part] - centre) / _SHRINK
+        shapes = tabulate(cell_type, _DEGREE, stretched)[0]
         for column, (name, table) in enumerate(tables.items()):
             local = table[position[part]]
             # The interpolant may overshoot a range that the field itself keeps to.

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
 import ufl
 
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.cell.shape import evaluate
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.macro.equations import Equations
-from rb_dolfinx.macro.field import EffectiveField
-from rb_dolfinx.macro.localization import LocalFields, localize
-from rb_dolfinx.macro.output import write_functions
+from rb_dolfinx.macro.field import EffectiveField, require_mesh, unknown_shape
+from rb_dolfinx.macro.localization import LocalFields, localize, require_thermal
+from rb_dolfinx.macro.output import cell_means, write_functions
 from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.macro.reconstruction import Reconstruction, reconstruct
-from rb_dolfinx.macro.tangent import Tangent, depends_on
+from rb_dolfinx.macro.sources import depends_on
+from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import CertificateError, InputError
+from rb_dolfinx.online.errors import CertificateError, Error, InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import real_array, require_whole
 from rb_dolfinx.online.program import Array
@@ -28,19 +28,31 @@ from rb_dolfinx.runtime.parallel import total
 from rb_dolfinx.runtime.solver import Options
 
 
+class _Solution(NamedTuple):
+    """The loads and volumes of this rank's quadrature points, and figures over all ranks."""
+
+    loads: Array
+    weights: Array
+    energy_norm: float
+    error_bound: float
+    max_relative_bound: float
+
+
 class MacroProblem:
     """-div(stress) = source, with stress = tensor(μ(x)) strain(u) - β(μ(x)) temperature.
 
-    For conduction the strain is the gradient of u. A *value* below is a number or a list of them,
-    a UFL expression, a DOLFINx function, or a callable of ``x``. A *where* is a callable that
-    marks points of the boundary, or an array of facets.
+    For conduction the strain is the gradient of u. A *value* below is a number, a UFL expression,
+    a DOLFINx function or constant, a callable of ``x``, or a list of those with one for each
+    component. A *where* is a callable that marks points of the boundary, or an array of facets.
+
+    Under MPI every rank must call the methods, while any one rank may read the properties.
 
     Args:
         model: The cell model.
         mesh: The macro mesh.
         mu: The field of each parameter, as for `EffectiveField`. An expression in ``u`` makes
             the problem nonlinear; it is then solved by Newton's method.
-        dirichlet: Pairs ``(where, value)``, or `DirichletBC` objects. In a list of numbers, None
+        dirichlet: Pairs ``(where, value)``, or `DirichletBC` objects. In a list, None
             leaves that component free.
         neumann: Pairs ``(where, value)`` for stress · normal: the inflow, or the traction.
         source: The heat source or the body force.
@@ -63,7 +75,7 @@ class MacroProblem:
         *,
         dirichlet: Sequence[Any] = (),
         neumann: Sequence[Any] = (),
-        source: Any = None,
+        source: Any = 0.0,
         temperature: Any = None,
         degree: int = 1,
         u: dolfinx.fem.Function | None = None,
@@ -71,8 +83,9 @@ class MacroProblem:
     ) -> None:
         contents = contents_of(model)
         kinematics = contents.kinematics
-        self._model, self._mu, self._mesh = model, contents.ranges.check_names(mu), mesh
-        self._temperature, self._solved = temperature, False
+        self._model, self._mesh, self._kinematics = model, mesh, kinematics
+        self._mu, self._temperature = dict(contents.ranges.check_names(mu)), temperature
+        self._solution: _Solution | None = None
         self.u = _unknown(model, mesh, degree, u)
         self.residuals: list[float] = []
         space = self.u.function_space
@@ -80,30 +93,25 @@ class MacroProblem:
         self._rule = _rule(mesh, degree)
         self.field = field = EffectiveField.__new__(EffectiveField)
         field._set_up(model, mesh, self._mu, self._rule, bounds=True)
-        self._conditions = conditions = Conditions(space, dirichlet)
+        self._conditions = conditions = Conditions(self.u, dirichlet)
 
-        self._load = field.strain(self.u)
-        stress = field.tensor * self._load
-        if field.thermal_stress is not None:
-            scalars = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
-            heat = conditions.coefficient(
-                0.0 if temperature is None else temperature, "temperature", scalars
-            )
+        load = field.strain(self.u)
+        stress = field.tensor * load
+        if kinematics.thermal or temperature is not None:
+            require_thermal(kinematics)
+            heat = conditions.scalar(0.0 if temperature is None else temperature, "temperature")
             stress -= field.thermal_stress * heat
-            self._load = ufl.as_vector([*self._load, heat])
-        elif temperature is not None:
-            raise InputError("A temperature needs a model whose materials have an `alpha`.")
+            load = ufl.as_vector([*load, heat])
         test = ufl.TestFunction(space)
         residual = ufl.inner(stress, field.strain(test)) * field.dx
         work = conditions.work(source, neumann, test, 2 * degree + 2)
-        if self.u in work.coefficients() or depends_on(temperature, self.u):
-            raise InputError("Only the parameters may depend on u, and not the loads.")
         modes, symmetric = conditions.require_support(kinematics), contents.reduced.primal.symmetric
         self._equations = Equations(
             self.u, residual - work, conditions, modes, symmetric, petsc_options
         )
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
-        self._tangent = Tangent(model, field, coupled, self.u, self._load) if coupled else None
+        self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
+        self._load = dolfinx.fem.Expression(load, Geometry.of(mesh).rule(self._rule)[0])
 
     @staticmethod
     def samples(
@@ -117,29 +125,22 @@ class MacroProblem:
 
         Raises:
             InputError: A parameter is NaN or out of range, at the solution if it depends on it.
-            SolverError: A solver did not converge.
+            SolverError: A solver did not converge. After either error ``u`` is as it was.
         """
-        self._solved = False
+        self._solution, start = None, self.u.x.array.copy()
         self._conditions.refresh()
-        if (tangent := self._tangent) is None:
-            self.field.update()
-            self._equations.solve_linear()
-        else:
-            self.residuals = self._equations.solve_nonlinear(
-                tangent.form, tangent.follow, tangent.linearize
-            )
-            try:
-                self.field.update()
-            except InputError as error:
-                raise InputError(f"The solution leaves the trained range. {error}") from None
-        self._solved = True
+        try:
+            self._solve()
+        except Error:
+            self.u.x.array[:] = start  # so that a smaller load step can follow
+            raise
+        self._solution = self._measure()
         return self.u
 
     @property
     def max_relative_bound(self) -> float:
         """The worst relative bound of the tensor over the quadrature points."""
-        self._require_solution()
-        return self.field.max_relative_bound
+        return self._solved().max_relative_bound
 
     @property
     def error_bound(self) -> float:
@@ -148,70 +149,77 @@ class MacroProblem:
         It compares with the same macro problem, with a full cell solve at each quadrature point.
         It is proven if ``model.certified``, and infinite if a bracket reaches down to zero.
         """
-        self._require_solution()
         if self._tangent is not None:
             raise CertificateError(
                 "The error bound is proven for linear problems only. See max_relative_bound."
             )
-        return self._root_integral(self.field.result._energy_error(self._loads()))
+        return self._solved().error_bound
 
     @property
     def energy_norm(self) -> float:
         """√∫ strain · tensor strain, the scale of `error_bound`."""
-        self._require_solution()
-        tensor = self.field.result.tensor
-        strain = self._loads()[..., : tensor.shape[-1]]
-        return self._root_integral(np.einsum("...i,...ij,...j->...", strain, tensor, strain))
+        return self._solved().energy_norm
 
     def reconstruct(self, where: Any, *, epsilon: float) -> Reconstruction:
         """The fine-scale solution at points or on a fine mesh; see `reconstruct`."""
-        self._require_solution()
+        self._solved()
         return reconstruct(
             self._model, self.u, self._mu, where, epsilon=epsilon, temperature=self._temperature
         )
 
     def localize(self, x: Any) -> LocalFields:
         """The strain and the stress inside the cell at one macro point; see `localize`."""
-        self._require_solution()
+        self._solved()
         point = real_array(x, "x").reshape(1, -1)
         state = probe(self._model, self.u, self._mu, self._temperature, point)
-        strains = contents_of(self._model).kinematics.strains
-        strain, heat = np.split(state.loads[0], [strains])
+        strain, heat = np.split(state.loads[0], [self._kinematics.strains])
         return localize(self._model, state.mu.point(0), strain, temperature=heat.sum())
 
     def write(self, path: PathLike) -> None:
-        """Write u and each cell's strain, stress, tensor and bound to a .vtu or .xdmf file."""
-        self._require_solution()
-        result, loads = self.field.result, self._loads()
-        shape, strains = loads.shape[:2], result.tensor.shape[-1]
+        """Write u and each cell's strain, stress, tensor, bound and parameters to a .vtu file."""
+        solution, strains = self._solved(), self._kinematics.strains
+        result, loads = self.field.result, solution.loads
         fields = {
             "strain": loads[..., :strains],
             "stress": np.einsum("...ij,...j->...i", result._energy[..., :strains, :], loads),
-            "tensor": np.broadcast_to(result.tensor, (*shape, strains, strains)),
-            "relative_bound": np.broadcast_to(result.relative_bound, shape),
-            **self.field._sources(),
+            "tensor": result.tensor,
+            "relative_bound": result.relative_bound,
+            **{f"mu_{name}": values for name, values in self.field._sources().items()},
         }
-        weights = self._weights()
-        shares = weights / weights.sum(axis=1, keepdims=True)
-        means = {name: np.einsum("cp,cp...->c...", shares, v) for name, v in fields.items()}
-        write_functions(path, self.u, means)
+        write_functions(path, self.u, cell_means(self._kinematics, solution.weights, fields))
 
-    def _loads(self) -> Array:
-        return evaluate(self._mesh, self._load, Geometry.of(self._mesh).rule(self._rule)[0])
+    def _solve(self) -> None:
+        if (tangent := self._tangent) is None:
+            self.field.update()
+            self._equations.solve_linear()
+            return
+        self.residuals = self._equations.solve_nonlinear(
+            tangent.form, tangent.follow, tangent.linearize
+        )
+        try:
+            self.field.update()
+        except InputError as error:
+            raise InputError(f"The solution leaves the trained range. {error}") from None
 
-    def _weights(self) -> Array:
-        geometry = Geometry.of(self._mesh)
-        return geometry.weights(*geometry.rule(self._rule))
+    def _measure(self) -> _Solution:
+        geometry, result = Geometry.of(self._mesh), self.field.result
+        weights = geometry.weights(*geometry.rule(self._rule))
+        loads = self._load.eval(self._mesh, np.arange(len(weights), dtype=np.int32))
+        strain = loads[..., : self._kinematics.strains]
+        energy = np.einsum("...i,...ij,...j->...", strain, result.tensor, strain)
+        local = [(weights * density).sum() for density in (energy, result._energy_error(loads))]
+        norm, bound = np.sqrt(np.abs(total(self._mesh.comm, local))).tolist()
+        return _Solution(loads, weights, norm, bound, self.field.max_relative_bound)
 
-    def _root_integral(self, values: Array) -> float:
-        return float(np.sqrt(abs(total(self._mesh.comm, (self._weights() * values).sum()))))
-
-    def _require_solution(self) -> None:
-        if not self._solved:
+    def _solved(self) -> _Solution:
+        if self._solution is None:
             raise InputError("The macro problem has no solution yet: call solve() first.")
+        return self._solution
 
 
 def _rule(mesh: dolfinx.mesh.Mesh, degree: int) -> int:
+    require_whole("degree", degree, 1)
+    require_mesh(mesh)
     geometry = Geometry.of(mesh)
     return geometry.positive_degree(geometry.quadrature_degree(degree))
 
@@ -220,9 +228,10 @@ def _unknown(
     model: Model, mesh: dolfinx.mesh.Mesh, degree: int, u: dolfinx.fem.Function | None
 ) -> dolfinx.fem.Function:
     kinematics = contents_of(model).kinematics
-    if not isinstance(mesh, dolfinx.mesh.Mesh) or Geometry.of(mesh).dim != kinematics.dim:
+    require_mesh(mesh)
+    if Geometry.of(mesh).dim != kinematics.dim:
         raise InputError(f"The model needs a {kinematics.dim}D DOLFINx mesh.")
-    shape = (kinematics.components,) if kinematics.components > 1 else ()
+    shape = unknown_shape(kinematics)
     if u is None:
         require_whole("degree", degree, 1)
         return dolfinx.fem.Function(

@@ -11,8 +11,9 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.macro.field import fill
+from rb_dolfinx.macro.field import fill, unknown_shape
 from rb_dolfinx.macro.interior import Interior
+from rb_dolfinx.macro.localization import require_thermal
 from rb_dolfinx.macro.output import write_functions
 from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.online.archive import PathLike
@@ -42,7 +43,7 @@ class Reconstruction:
     solid: Any
 
     def write(self, path: PathLike) -> None:
-        """Write the fields on a fine mesh to a .vtu or .xdmf file, for ParaView."""
+        """Write the fields on a fine mesh to a .vtu file, for ParaView."""
         if not isinstance(self.value, dolfinx.fem.Function):
             raise InputError("Only a reconstruction on a mesh can be written.")
         count = len(Geometry.of(self.value.function_space.mesh).cells)
@@ -79,19 +80,18 @@ def reconstruct(
     kinematics = contents.kinematics
     if not isinstance(epsilon, Real) or not 0 < epsilon < np.inf:
         raise InputError(f"epsilon must be a positive number, not {epsilon!r}.")
-    shape = (kinematics.components,) if kinematics.components > 1 else ()
+    shape = unknown_shape(kinematics)
     usable = isinstance(u, dolfinx.fem.Function) and u.ufl_shape == shape
     if not usable or u.function_space.mesh.geometry.dim != kinematics.dim:
         raise InputError(f"u must be a DOLFINx function of shape {shape} in {kinematics.dim}D.")
+    if temperature is not None:
+        require_thermal(kinematics)
     interior = Interior(contents.fields.get())
 
     def at(points: Array) -> tuple[Array, Array, np.ndarray]:
         state = probe(model, u, mu, temperature, points)
-        value, gradient, solid = (
-            state.values.copy(),
-            state.gradients.copy(),
-            np.empty(len(points), bool),
-        )
+        value, gradient = state.values.copy(), state.gradients.copy()
+        solid = np.empty(len(points), bool)
         with together(u.function_space.mesh.comm):
             for span, values in state.mu.chunks(_CHUNK):
                 count, loads = span.stop - span.start, state.loads[span]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -22,10 +21,17 @@ def is_ufl(source: Any) -> bool:
     return isinstance(source, ufl.core.expr.Expr)
 
 
+def depends_on(source: Any, u: dolfinx.fem.Function) -> bool:
+    """Whether a field is an expression in ``u``."""
+    return is_ufl(source) and u in ufl.algorithms.extract_coefficients(source)
+
+
 def call(name: str, source: Any, points: Array) -> Array:
     """A number, or a callable of coordinates of shape ``(3, points)``, at some points."""
     if callable(source):
-        source = source(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).T.copy())
+        x = np.zeros((3, len(points)))
+        x[: points.shape[1]] = points.T
+        source = source(x)
     elif np.ndim(source):
         raise InputError(f"{name!r} must be a number, a UFL expression or a callable of x.")
     values = real_array(source, f"The field {name!r}")
@@ -40,40 +46,37 @@ class Sources:
     def __init__(
         self, mesh: dolfinx.mesh.Mesh, sources: Mapping[str, Any], reference: Array
     ) -> None:
-        if not isinstance(mesh, dolfinx.mesh.Mesh) or not isinstance(sources, Mapping):
-            raise InputError(
-                "Expected a DOLFINx mesh, and a mapping from parameter names to fields."
-            )
-        self._mesh, self._sources, self._reference = mesh, sources, reference
-        self.cells = np.arange(
-            mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
-        )
-        self._compiled: dict[str, tuple[Any, dolfinx.fem.Expression]] = {}
+        if not isinstance(sources, Mapping):
+            raise InputError(f"Expected a mapping from parameter names to fields, not {sources!r}.")
+        self._mesh, self._reference = mesh, reference
+        self._compiled = {n: self._compile(n, s) for n, s in sources.items() if is_ufl(s)}
+        self._plain = {n: s for n, s in sources.items() if not is_ufl(s)}
+        owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.shape = (owned, len(reference))
 
     def __call__(self, cells: np.ndarray | None = None) -> dict[str, Array]:
         """The current values, of shape (cells, points). By default on all owned cells."""
-        cells, values = self.cells if cells is None else cells, {}
-        shape = (len(cells), len(self._reference))
-        for name, source in self._sources.items():
-            if is_ufl(source):
-                values[name] = self._expression(name, source).eval(self._mesh, cells).reshape(shape)
-                continue
-            points = self._points[cells] if callable(source) else np.empty((*shape, 3))
-            with together(self._mesh.comm):
-                values[name] = call(name, source, points.reshape(-1, points.shape[2])).reshape(
-                    shape
-                )
-        return values
+        mesh = self._mesh
+        cells = np.arange(self.shape[0], dtype=np.int32) if cells is None else cells
+        values = {name: expression.eval(mesh, cells) for name, expression in self._compiled.items()}
+        if self._plain:
+            element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+            shapes = element.tabulate(0, self._reference)[0, :, :, 0]
+            points = (shapes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]).reshape(-1, 3)
+            with together(mesh.comm):
+                values |= {name: call(name, source, points) for name, source in self._plain.items()}
+        return {name: array.reshape(len(cells), self.shape[1]) for name, array in values.items()}
 
-    def _expression(self, name: str, source: Any) -> dolfinx.fem.Expression:
-        if name not in self._compiled or self._compiled[name][0] is not source:
-            if source.ufl_shape or not lives_on(source, self._mesh):
-                raise InputError(f"The field {name!r} must be a scalar on the macro mesh.")
-            expression = dolfinx.fem.Expression(source, self._reference, comm=self._mesh.comm)
-            self._compiled[name] = source, expression
-        return self._compiled[name][1]
-
-    @cached_property
-    def _points(self) -> Array:
-        coordinates = dolfinx.fem.Expression(ufl.SpatialCoordinate(self._mesh), self._reference)
-        return coordinates.eval(self._mesh, self.cells)
+    def _compile(self, name: str, source: Any) -> dolfinx.fem.Expression:
+        usable = not source.ufl_shape and not ufl.algorithms.extract_arguments(source)
+        if not usable or not lives_on(source, self._mesh):
+            raise InputError(f"The field {name!r} must be a scalar on the macro mesh.")
+        for function in ufl.algorithms.extract_coefficients(source):
+            if function.ufl_element().is_quadrature:
+                own = function.ufl_element().custom_quadrature()[0]
+                if own.shape != self._reference.shape or not np.allclose(own, self._reference):
+                    raise InputError(
+                        f"The field {name!r} holds a quadrature function, which has no values at "
+                        "the points needed here. Interpolate it into a Lagrange or DG space."
+                    )
+        return dolfinx.fem.Expression(source, self._reference, comm=self._mesh.comm)

@@ -10,16 +10,10 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.macro.field import EffectiveField, fill
-from rb_dolfinx.macro.sources import is_ufl
 from rb_dolfinx.offline.forms import quadrature_function
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.parallel import together
-
-
-def depends_on(source: Any, u: dolfinx.fem.Function) -> bool:
-    """Whether a field is an expression in ``u``."""
-    return is_ufl(source) and u in ufl.algorithms.extract_coefficients(source)
 
 
 class Tangent:
