@@ -1,0 +1,54 @@
+"""The paper's largest macro problem, against the same solve with a given tensor field."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+
+import rb_dolfinx as rb
+from benchmarks.measure import Row, best_times, ratio
+from benchmarks.online import paper_model
+
+
+def macro_solve(quick: bool) -> Iterator[Row]:
+    """Both sides set the problem up, assemble it, and factorize with MUMPS's Cholesky."""
+    n = 120 if quick else 333
+    mesh, model = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n), paper_model()
+    x = ufl.SpatialCoordinate(mesh)
+    mu = {"b1": 0.15 + 0.2 * x[0], "b2": 0.15 + 0.2 * x[1], "theta": -0.99 * x[0] * x[1]}
+    mu |= {"c1": 0.85 - 0.2 * x[1], "c2": 0.85 - 0.2 * x[0]}
+    field = rb.EffectiveField(model, mesh, mu, degree=1)
+
+    def side(value: float) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda x: np.isclose(x[0], value) | np.isclose(x[1], value)
+
+    def ours() -> float:
+        macro = rb.MacroProblem(model, mesh, mu, dirichlet=[(side(1), 0)], neumann=[(side(0), 1)])
+        macro.solve()
+        return macro.error_bound + macro.max_relative_bound
+
+    def given() -> dolfinx.fem.Function:
+        space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        facets = dolfinx.mesh.locate_entities_boundary(mesh, 1, side(1))
+        bc = dolfinx.fem.dirichletbc(
+            0.0, dolfinx.fem.locate_dofs_topological(space, 1, facets), space
+        )
+        options = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky",
+            "pc_factor_mat_solver_type": "mumps",
+        }
+        a = ufl.inner(field.tensor * ufl.grad(u), ufl.grad(v)) * field.dx
+        return dolfinx.fem.petsc.LinearProblem(
+            a, v * ufl.ds, bcs=[bc], petsc_options=options, petsc_options_prefix="given_"
+        ).solve()
+
+    label = f"{2 * n * n:,} triangles: with our model and bounds / given field"
+    yield ratio(label, *best_times(ours, given), at_most=2)
