@@ -1,4 +1,4 @@
-"""The UFL forms of a cell problem. Each is compiled once, and serves every term."""
+"""Assembly of a cell problem. Its UFL form is compiled once, and serves every term."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import ufl
 from petsc4py import PETSc
 
 from rb_dolfinx.offline.coefficient import Coefficient
+from rb_dolfinx.offline.gradient import Gradient
 from rb_dolfinx.offline.terms import Field
 from rb_dolfinx.online.program import Array
 
@@ -41,8 +42,7 @@ class Forms:
         self._mesh, self._size = coefficient.domain.mesh, len(coefficient.measure)
         self._volume = coefficient.domain.lattice.volume
         self.space = coefficient.domain.space(coefficient.degree, coefficient.kinematics.components)
-        self._dx = ufl.Measure("dx", self._mesh, 1, {"quadrature_degree": self._quadrature.degree})
-        self._test = strain_of(coefficient.measure, ufl.TestFunction(self.space.functions))
+        self._scratch = dolfinx.fem.Function(self.space.functions)
 
     def matrix(self, field: Field) -> PETSc.Mat:
         """PᵀKP for K = ∫ ε(v) · A ε(u), with the sparsity of the field's regions alone."""
@@ -53,7 +53,9 @@ class Forms:
         cells = [quadrature.cells[quadrature.regions[region]] for region in field]
         for part, matrices in zip(cells, field.values(), strict=True):
             values[nodes[part]] = matrices[..., :size, :size] / self._volume
-        form = self._on(np.concatenate(cells), compiled, material, 2)
+        subdomains = {dolfinx.fem.IntegralType.cell: [(1, np.sort(np.concatenate(cells)))]}
+        spaces, data = [self.space.functions] * 2, {material: material}
+        form = dolfinx.fem.create_form(compiled, spaces, self._mesh, subdomains, data, {})
         assembled = dolfinx.fem.petsc.assemble_matrix(form)
         assembled.assemble()
         restricted = self.space.restrict_matrix(assembled)
@@ -62,9 +64,10 @@ class Forms:
 
     def divergence(self, flux: Array) -> Array:
         """The vector ∫ ε(v) · flux, which vanishes for a flux in equilibrium."""
-        function, rows, form = self._linear
-        function.x.array.reshape(-1, self._size)[rows] = flux[..., : self._size]
-        return self.space.restrict_vector(dolfinx.fem.assemble_vector(form)) / self._volume
+        vector, missing = self._scratch.x, self._coefficient.width - flux.shape[2]
+        flux = np.pad(flux, ((0, 0), (0, 0), (0, missing))) if missing else flux
+        vector.array[:] = self._gradient.integrate(flux, len(vector.array))
+        return self.space.restrict_vector(vector)
 
     def load(self, field: Field, state: Array, *, adjoint: bool = False) -> Array:
         """The divergence of the flux under a uniform state."""
@@ -74,45 +77,26 @@ class Forms:
             flux[quadrature.regions[region]] = state @ matrices if adjoint else matrices @ state
         return self.divergence(flux)
 
-    def state(self, unknowns: Array, uniform: Array | float = 0.0) -> Array:
+    def state(self, unknowns: Array, uniform: Array | None = None) -> Array:
         """The state at the quadrature points of a periodic field plus a uniform state."""
-        function, expression = self._strain
-        self.space.expand(unknowns, function)
-        state = expression.eval(self._mesh, self._quadrature.cells)
-        if self._coefficient.kinematics.thermal:
-            state = np.pad(state, ((0, 0), (0, 0), (0, 1)))
-        state += uniform
+        state = self._gradient.apply(self.space.expand(unknowns, self._scratch).x.array)
+        if uniform is not None:  # whole cells as rows, since NumPy is slow on short ones
+            points = state.shape[1]
+            state.reshape(-1, points * len(uniform))[:] += np.tile(uniform, points)
         return state
 
     @cached_property
+    def _gradient(self) -> Gradient:
+        return Gradient(self._coefficient, self.space.dofs)
+
+    @cached_property
     def _bilinear(self) -> tuple[dolfinx.fem.Function, Any]:
-        shape = (self._size, self._size)
+        mesh, shape, degree = self._mesh, (self._size, self._size), self._quadrature.degree
         if self._coefficient.pointwise:
-            material = quadrature_function(self._mesh, self._quadrature.degree, shape)
+            material = quadrature_function(mesh, degree, shape)
         else:
-            material = dolfinx.fem.Function(dolfinx.fem.functionspace(self._mesh, ("DG", 0, shape)))
-        trial = strain_of(self._coefficient.measure, ufl.TrialFunction(self.space.functions))
-        return material, self._compile(ufl.inner(material * trial, self._test))
-
-    @cached_property
-    def _linear(self) -> tuple[dolfinx.fem.Function, np.ndarray, dolfinx.fem.Form]:
-        flux = quadrature_function(self._mesh, self._quadrature.degree, (self._size,))
-        cells = self._quadrature.cells
-        form = self._on(cells, self._compile(ufl.inner(flux, self._test)), flux, 1)
-        return flux, flux.function_space.dofmap.list[cells], form
-
-    @cached_property
-    def _strain(self) -> tuple[dolfinx.fem.Function, dolfinx.fem.Expression]:
-        function = dolfinx.fem.Function(self.space.functions)
-        strain = strain_of(self._coefficient.measure, function)
-        return function, dolfinx.fem.Expression(strain, self._quadrature.reference)
-
-    def _compile(self, integrand: ufl.core.expr.Expr) -> Any:
-        return dolfinx.fem.compile_form(self._mesh.comm, integrand * self._dx)
-
-    def _on(
-        self, cells: np.ndarray, compiled: Any, data: dolfinx.fem.Function, rank: int
-    ) -> dolfinx.fem.Form:
-        subdomains = {dolfinx.fem.IntegralType.cell: [(1, np.sort(cells))]}
-        spaces = [self.space.functions] * rank
-        return dolfinx.fem.create_form(compiled, spaces, self._mesh, subdomains, {data: data}, {})
+            material = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0, shape)))
+        arguments = ufl.TrialFunction(self.space.functions), ufl.TestFunction(self.space.functions)
+        trial, test = (strain_of(self._coefficient.measure, argument) for argument in arguments)
+        dx = ufl.Measure("dx", mesh, 1, {"quadrature_degree": degree})
+        return material, dolfinx.fem.compile_form(mesh.comm, ufl.inner(material * trial, test) * dx)

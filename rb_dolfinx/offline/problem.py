@@ -25,6 +25,7 @@ from rb_dolfinx.online.program import Array, Values
 from rb_dolfinx.online.result import Result
 from rb_dolfinx.runtime.parallel import together, total
 from rb_dolfinx.runtime.solver import Options
+from rb_dolfinx.runtime.threads import one_thread
 
 # The tensor is an energy, so its error is the square of this. Without symmetry it is not.
 _SOLVER_ACCURACY = {True: 1e-9, False: 1e-12}
@@ -71,6 +72,7 @@ class Problem:
         """The range ``(low, high)`` of each parameter."""
         return self._coefficient.ranges
 
+    @one_thread()
     def solve(
         self,
         mu: Mapping[str, float] | None = None,

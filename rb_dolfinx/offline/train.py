@@ -33,11 +33,13 @@ from rb_dolfinx.online.parameters import Ranges, require_whole
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.parallel import anywhere, notify, together
 from rb_dolfinx.runtime.solver import Options
+from rb_dolfinx.runtime.threads import one_thread
 
 # The share of the tolerance that the interpolation may add to the bracket.
 _INTERPOLATION_SHARE = 0.2
 
 
+@one_thread()
 def train(
     problem: Problem,
     *,

@@ -6,3 +6,7 @@ Importing this package checks the installation, and must precede any import of D
 from rb_dolfinx.runtime.requirements import require_fem
 
 require_fem()
+
+from rb_dolfinx.runtime.threads import share_cores  # noqa: E402  (needs what was just checked)
+
+share_cores()

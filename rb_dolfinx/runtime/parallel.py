@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that its threads can be limited)
-import threadpoolctl
 
 from rb_dolfinx.online import errors
 
-_PACKAGE = str(Path(__file__).parents[1])
-_LOCAL_RANK_COUNTS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+_NOT_THE_USER = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__.removesuffix(".py"))
 
 
-@contextmanager
+@contextlib.contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank an error that any rank meets. The body must not communicate."""
     failure: Exception | None = None
@@ -48,7 +44,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def notify(comm: MPI.Comm, message: str, category: type[Warning] = errors.Notice) -> None:
     """Warn once for the whole communicator, at the user's line."""
     if comm.rank == 0:
-        warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
+        warnings.warn(message, category, skip_file_prefixes=_NOT_THE_USER, stacklevel=2)
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
@@ -77,22 +73,3 @@ def anywhere(comm: MPI.Comm, local: Any) -> bool:
 def joined(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """The ranks' arrays, one after another, on every rank."""
     return local if comm.size == 1 else np.concatenate(comm.allgather(local))
-
-
-@cache
-def share_cores() -> None:
-    """Keep the ranks on one machine from starting more BLAS threads than it has cores.
-
-    It does not communicate, since some ranks may never use the library.
-    """
-    ranks = MPI.COMM_WORLD.size
-    if ranks == 1:
-        return
-    stated = [os.environ[name] for name in _LOCAL_RANK_COUNTS if name in os.environ]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    share = max(1, (cores or 1) // (int(stated[0]) if stated else ranks))
-    for pool in threadpoolctl.ThreadpoolController().lib_controllers:
-        pool.set_num_threads(min(share, pool.num_threads))
-
-
-share_cores()
