@@ -29,7 +29,7 @@ def cell(cell: Cell, *, ax: Any = None) -> Any:
     Returns:
         The Matplotlib axes.
     """
-    from rb_dolfinx.cell.outline import outline  # `stiffness` works without DOLFINx
+    from rb_dolfinx.cell.outline import frame, outline  # `stiffness` works without DOLFINx
 
     polygons, phases, labels = outline(cell)
     ax = _axes(ax, cell.dim)
@@ -43,12 +43,17 @@ def cell(cell: Cell, *, ax: Any = None) -> Any:
         ax.add_collection(PolyCollection(list(polygons), **style))
         ax.autoscale()
     else:
+        style["facecolors"] = np.multiply(style["facecolors"], _lighting(polygons))
         ax.add_collection3d(Poly3DCollection(polygons, **style))
         ax.view_init(elev=25, azim=35)
+    for edge in frame(cell):
+        ax.plot(*edge.T, color="grey", linestyle="--", linewidth=0.6)
+    ax.locator_params(nbins=4)
     ax.set_aspect("equal")
     ax.set(**{f"{axis}label": f"y{index}" for index, axis in enumerate("xyz"[: cell.dim])})
     handles = [Patch(color=palette[phase], label=label) for phase, label in labels.items()]
-    ax.legend(handles=handles, loc="upper right")
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    ax.legend(handles=handles, ncols=min(4, 2 + len(handles) // 6), frameon=False, **above)
     return ax
 
 
@@ -76,8 +81,16 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
         colours = plt.get_cmap("viridis")(modulus / modulus.max())
         ax.plot_surface(*(modulus * rays), facecolors=colours, rstride=1, cstride=1)
         ax.set(xlabel="x", ylabel="y", zlabel="z", aspect="equal")
+        ax.locator_params(nbins=4)
     ax.set_title(f"Young's modulus, {modulus.min():.4g} to {modulus.max():.4g}")
     return ax
+
+
+def _lighting(polygons: np.ndarray) -> np.ndarray:
+    """A factor for each polygon's RGBA colour, which does not depend on its orientation."""
+    normals = np.cross(polygons[:, 1] - polygons[:, 0], polygons[:, 2] - polygons[:, 0])
+    light = 0.45 + 0.65 * np.abs(normals @ [0.25, 0.5, 0.8]) / np.linalg.norm(normals, axis=1)
+    return np.c_[np.minimum(light, 1).repeat(3).reshape(-1, 3), np.ones(len(light))]
 
 
 def _axes(ax: Any, dim: int) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -36,7 +37,10 @@ def mesh_voxels(
     comm: MPI.Comm, labels: Any, size: Any, void: Any
 ) -> tuple[dolfinx.mesh.Mesh, np.ndarray, Array]:
     """The mesh of an image, the phases of the owned cells, and the lattice."""
-    labels = np.asarray(labels)
+    try:
+        labels = np.asarray(labels)
+    except ValueError:
+        raise InputError("labels must be a 2D or 3D array, but its rows differ in size.") from None
     dim = labels.ndim
     if dim not in (2, 3) or labels.size == 0:
         raise InputError(f"labels must be a 2D or 3D array, not one of shape {labels.shape}.")
@@ -45,7 +49,7 @@ def mesh_voxels(
         raise InputError(f"size must be one or {dim} positive side lengths, not {size!r}.")
     if sides.ndim == 0:
         sides = sides * labels.shape / max(labels.shape)
-    if void is not None and not isinstance(void, int | np.integer | np.bool_):
+    if void is not None and not (isinstance(void, Real | np.bool_) and float(void).is_integer()):
         raise InputError(f"void must be one of the labels, not {void!r}.")
 
     sample = labels[(slice(None, None, 1 + max(labels.shape) // 100),) * dim]

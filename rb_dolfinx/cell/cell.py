@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from mpi4py import MPI
@@ -49,9 +50,14 @@ class Cell:
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise InputError(f"Cell needs a DOLFINx mesh, not {mesh!r}. See also Cell.from_file.")
+        names = {} if names is None else names
+        if not isinstance(names, Mapping) or not all(
+            isinstance(name, str) and isinstance(tag, Integral) for name, tag in names.items()
+        ):
+            raise InputError(f"names must map names to phase numbers, not be {names!r}.")
         with together(mesh.comm):
             phases = _phases(mesh, tags)
-        self._adopt(Domain(mesh, phases, lattice, names or {}))
+        self._adopt(Domain(mesh, phases, lattice, names))
 
     @classmethod
     def from_file(

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import scipy.linalg
 
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
@@ -30,7 +31,7 @@ class Connectivity:
         count: The number of bodies.
         islands: How many of them float, reaching no image of themselves.
         hinges: How many more parts there would be if only whole facets joined cells.
-        blocked: The lattice directions along which no body goes through.
+        blocked: Unit vectors that span the directions normal to every path through the solid.
         rigid: Whether periodicity keeps every part from turning.
     """
 
@@ -38,7 +39,7 @@ class Connectivity:
     count: int = 1
     islands: int = 0
     hinges: int = 0
-    blocked: tuple[int, ...] = ()
+    blocked: tuple[Array, ...] = ()
     rigid: bool = True
 
 
@@ -71,7 +72,7 @@ def analyse(mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface) -> Conn
         count=len(spans),
         islands=int((spans == 0).sum()),
         hinges=hinges,
-        blocked=tuple(np.flatnonzero(periods.sum(axis=0).diagonal() == 0).tolist()),
+        blocked=_normals(periods.sum(axis=0), lattice),
         rigid=not hinges and bool((spans >= geometry.dim - 1).all()),
     )
 
@@ -127,6 +128,18 @@ def find_cracks(
         f"The mesh has a crack or a very narrow gap near {describe_place(probes[hit.argmax()])}. "
         "Nothing is carried across it. If it is not meant, merge the duplicate nodes."
     )
+
+
+def _normals(periods: Array, lattice: Lattice) -> tuple[Array, ...]:
+    """An orthonormal basis, close to the axes, of what is normal to the periods in Σ p pᵀ."""
+    spanning = np.linalg.solve(lattice.vectors, scipy.linalg.null_space(periods))
+    basis = np.linalg.qr(spanning)[0]
+    projector, normals = basis @ basis.T, []
+    for _ in basis.T:
+        axis = projector.diagonal().round(9).argmax()
+        normals.append(projector[axis] / np.sqrt(projector[axis, axis]))
+        projector = projector - np.outer(normals[-1], normals[-1])
+    return tuple(normals)
 
 
 def _outward(corners: Array, away: Array) -> Array:

@@ -26,7 +26,7 @@ class Domain:
         phases: The phase of each owned cell.
         lattice: The period vectors, or None for the bounding box.
         names: Phase numbers by name.
-        voxels: An image has no cracks, and its solid may face void across the period.
+        voxels: An image starts at 0 and has no cracks. Its solid may face void across the period.
 
     Attributes:
         fractions: The volume fraction of each phase.
@@ -46,7 +46,8 @@ class Domain:
         self.geometry = Geometry.of(mesh)
         self.dim = self.geometry.dim
         volumes = self._cell_volumes()
-        self.lattice = Lattice(self.comm, self.geometry, lattice)
+        origin = np.zeros(self.dim) if voxels else None
+        self.lattice = Lattice(self.comm, self.geometry, lattice, origin)
         self.fractions = {
             int(phase): float(
                 total(self.comm, volumes[phases == phase].sum() / self.lattice.volume)
@@ -120,8 +121,13 @@ class Domain:
                 f"The cell has {found.islands} floating island(s) that touch no other solid. "
                 "They carry nothing, and add nothing to the tensor."
             )
-        if axes := [f"y{axis}" for axis in found.blocked]:
+        if axes := [_describe_direction(direction) for direction in found.blocked]:
             notices.append(
                 f"The solid does not percolate along {', '.join(axes)}: the tensor is zero there."
             )
         return notices
+
+
+def _describe_direction(direction: np.ndarray) -> str:
+    axes = np.flatnonzero(np.abs(direction) > 1e-9)
+    return f"y{axes[0]}" if len(axes) == 1 else describe_place(direction.round(3) + 0.0)

@@ -12,7 +12,7 @@ import ufl
 from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import lagrange
-from rb_dolfinx.cell.shape import on_nodes
+from rb_dolfinx.cell.shape import allowed_jump, on_nodes
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.runtime.parallel import anywhere, largest, together
 from rb_dolfinx.runtime.solver import LinearSolver, default_options, multiply, prefers_direct
@@ -69,7 +69,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     result.x.scatter_forward()
     miss, scale = np.abs(nodal[dofs] - wanted)[moving], largest(comm, np.abs(wanted))
     with together(comm):
-        if (miss > (0.05 if domain.surface.seams else 1e-6) * scale).any():
+        if (miss > allowed_jump(domain) * scale).any():
             raise InputError(
                 "The motion is not periodic where the boundary meets the cell's faces."
             )

@@ -23,7 +23,7 @@ _ROUNDING = 2e-5
 
 
 class Lattice:
-    """Period vectors, placed at the low corner of a mesh.
+    """Period vectors, placed at the low corner of a mesh unless an ``origin`` is given.
 
     Attributes:
         vectors: The period vectors, as rows.
@@ -31,7 +31,9 @@ class Lattice:
         overhangs: Whether the mesh sticks out of the parallelepiped, as a hexagon does.
     """
 
-    def __init__(self, comm: MPI.Comm, geometry: Geometry, vectors: Any = None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, geometry: Geometry, vectors: Any = None, origin: Array | None = None
+    ) -> None:
         points, dim = geometry.points, geometry.dim
         low, high = smallest(comm, points, axis=0), largest(comm, points, axis=0)
         vectors = np.diag(high - low) if vectors is None else real_array(vectors, "lattice").copy()
@@ -42,7 +44,7 @@ class Lattice:
             raise InputError(f"The lattice vectors {vectors.tolist()} are not independent.")
         self._inverse = np.linalg.inv(vectors)
         corner = smallest(comm, (points - low) @ self._inverse, axis=0)
-        self._origin = low + corner @ vectors
+        self._origin = low + corner @ vectors if origin is None else origin
         self._extent = largest(comm, self.fractions(points), axis=0)
 
         vertices = self.fractions(points)[geometry.cells[:, : len(geometry.vertices)]]
@@ -56,6 +58,10 @@ class Lattice:
     def fractions(self, points: Array) -> Array:
         """Coordinates in the lattice's basis, from 0 to 1 across the cell."""
         return (points - self._origin) @ self._inverse
+
+    def corners(self) -> Array:
+        """The corners of the parallelepiped, as rows."""
+        return self._origin + np.array([*np.ndindex((2,) * self._dim)]) @ self.vectors
 
     def wrapped(self, points: Array) -> Array:
         """The images of points inside the parallelepiped."""

@@ -27,3 +27,11 @@ def outline(cell: Cell) -> tuple[Array, np.ndarray, dict[int, str]]:
     polygons = geometry.points[geometry.cells[cells[:, None], faces[local]]]
     labels = {p: f"{domain.describe_phase(p)}: {f:.1%}" for p, f in domain.fractions.items()}
     return joined(comm, polygons), joined(comm, domain.phases[cells]), labels
+
+
+def frame(cell: Cell) -> Array:
+    """The edges of the lattice's parallelepiped; none for another tile, such as a hexagon."""
+    lattice = domain_of(cell).lattice
+    bits = [1 << axis for axis in range(cell.dim)]
+    edges = [(k, k | bit) for k in range(2**cell.dim) for bit in bits if not k & bit]
+    return lattice.corners()[edges][: 0 if lattice.overhangs else None]

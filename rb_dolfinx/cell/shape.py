@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 import dolfinx
@@ -15,7 +17,7 @@ from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.cell.surface import averaged
 from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import Formula
+from rb_dolfinx.online.formula import Formula, number
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.parser import parse
 from rb_dolfinx.online.program import Array
@@ -24,10 +26,15 @@ from rb_dolfinx.runtime.parallel import anywhere, largest, smallest, together
 
 @dataclass(frozen=True)
 class Motion:
-    """One term of a shape map: an amplitude, and a displacement of the mesh's nodes."""
+    """One term of a shape map: an amplitude, and a displacement of the mesh's nodes.
+
+    Attributes:
+        clearances: Distances that must stay positive. In a void, no element shows a fold.
+    """
 
     amplitude: Formula
     displacement: Array
+    clearances: Sequence[Formula] = ()
 
 
 class Breakpoints:
@@ -39,30 +46,30 @@ class Breakpoints:
     """
 
     def __init__(self, moves: Mapping[int, Mapping[float, str | float]]) -> None:
-        if not isinstance(moves, Mapping) or not all(
-            isinstance(m, Mapping) for m in moves.values()
-        ):
+        if not isinstance(moves, Mapping) or not all(map(_is_move, moves, moves.values())):
             raise InputError("Breakpoints takes {axis: {position: formula}}, as {0: {0.25: 'a'}}.")
         self._moves = {axis: dict(planes) for axis, planes in moves.items()}
 
     def _motions(self, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
         points, motions = domain.geometry.points, []
         for axis, planes in self._moves.items():
-            if axis not in range(domain.dim):
-                raise InputError(f"Breakpoints names the axis {axis!r} of a {domain.dim}D cell.")
+            if axis >= domain.dim:
+                raise InputError(f"Breakpoints names the axis {axis} of a {domain.dim}D cell.")
             positions = sorted(planes)
             along = points[:, axis]
-            low, high = smallest(domain.comm, along), largest(domain.comm, along)
+            low, high = _faces(domain, axis)
             knots = [low, *(_mesh_plane(domain, axis, p, high - low) for p in positions), high]
             if (np.diff(knots) <= 0).any():
                 raise InputError(
                     f"The breakpoints {positions} of y{axis} must be distinct, and lie strictly "
                     f"between {low:g} and {high:g}."
                 )
-            for index, position in enumerate(positions, start=1):
+            moved = [number(low), *(parse(planes[p], scope) for p in positions), number(high)]
+            for index in range(1, len(knots) - 1):
                 hat = np.interp(along, knots, np.arange(len(knots)) == index)
-                amplitude = parse(planes[position], scope) - knots[index]
-                motions.append(Motion(amplitude, np.outer(hat, np.eye(domain.dim)[axis])))
+                displacement = np.outer(hat, np.eye(domain.dim)[axis])
+                before, own, after = moved[index - 1 : index + 2]
+                motions.append(Motion(own - knots[index], displacement, [own - before, after - own]))
         return motions
 
 
@@ -94,10 +101,18 @@ def motions_of(shape: Shape | None, domain: Domain, scope: Mapping[str, Formula]
         return []
     if not isinstance(shape, Shape):
         raise InputError(f"shape must be Breakpoints or Displacements, not {shape!r}.")
-    motions = shape._motions(domain, scope)
-    for index, motion in enumerate(motions):
-        _check_periodic(domain, motion.displacement, index)
-    return motions
+    return [
+        replace(motion, displacement=_periodic(domain, motion.displacement, index))
+        for index, motion in enumerate(shape._motions(domain, scope))
+    ]
+
+
+def allowed_jump(domain: Domain) -> float:
+    """How much a periodic field may differ across the faces, relative to its size.
+
+    Nodes that match only up to rounding, or not at all, sample it at different places.
+    """
+    return 0.05 if domain.surface.seams else 1e-3
 
 
 def on_nodes(domain: Domain, field: Any) -> Array:
@@ -108,7 +123,11 @@ def on_nodes(domain: Domain, field: Any) -> Array:
         with together(domain.comm):
             if not callable(field):
                 raise InputError(f"{wanted}, not {field!r}.")
-            values = real_array(field(domain.mesh.geometry.x.T.copy()), "A displacement")
+            values = field(domain.mesh.geometry.x.T.copy())
+            if isinstance(values, list | tuple):  # a component may be one number
+                count = len(geometry.points)
+                values = [np.full(count, v) if isinstance(v, Real) else v for v in values]
+            values = real_array(values, "A displacement")
             sound = values.shape in ((dim, len(geometry.points)), (3, len(geometry.points)))
             if not sound or not np.isfinite(values).all():
                 raise InputError(f"{wanted}; the callable gave shape {values.shape}.")
@@ -118,8 +137,7 @@ def on_nodes(domain: Domain, field: Any) -> Array:
         raise InputError(f"{wanted}, on the cell's mesh.")
     reference = lagrange(geometry.cell_type, geometry.degree).points
     by_cell = evaluate(domain.mesh, field, reference)
-    index_map = domain.mesh.geometry.index_map()
-    nodal = np.transpose([averaged(index_map, geometry.cells, by_cell[..., i]) for i in range(dim)])
+    nodal = _nodal(domain, by_cell)
     jump = np.abs(nodal[geometry.cells] - by_cell)
     if anywhere(domain.comm, ~(jump <= 1e-9 * largest(domain.comm, np.abs(nodal)))):
         raise InputError(f"{wanted}, and must not jump between elements.")
@@ -134,7 +152,26 @@ def lives_on(expression: ufl.core.expr.Expr, mesh: dolfinx.mesh.Mesh) -> bool:
 def evaluate(mesh: dolfinx.mesh.Mesh, expression: ufl.core.expr.Expr, reference: Array) -> Array:
     """A UFL expression at the same reference points of every owned cell."""
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    if not ufl.domain.extract_domains(expression):  # DOLFINx cannot evaluate one with no mesh
+        shape, origin = expression.ufl_shape, (0.0,) * mesh.geometry.dim
+        entries = [float(expression(origin, component=index)) for index in np.ndindex(shape)]
+        return np.tile(entries, len(cells) * len(reference)).reshape(-1, len(reference), *shape)
     return dolfinx.fem.Expression(expression, reference, comm=mesh.comm).eval(mesh, cells)
+
+
+def _is_move(axis: Any, planes: Any) -> bool:
+    if not isinstance(axis, Integral) or not isinstance(planes, Mapping):
+        return False
+    return int(axis) >= 0 and all(isinstance(p, Real) and math.isfinite(p) for p in planes)
+
+
+def _faces(domain: Domain, axis: int) -> tuple[float, float]:
+    """The ends of the cell along an axis: those of the mesh, unless a layer of void lies beyond."""
+    along, corners = domain.geometry.points[:, axis], domain.lattice.corners()[:, axis]
+    low, high = smallest(domain.comm, along), largest(domain.comm, along)
+    if domain.lattice.overhangs or high - low > 0.999 * np.ptp(corners):
+        return low, high
+    return corners.min(), corners.max()
 
 
 def _mesh_plane(domain: Domain, axis: int, position: float, length: float) -> float:
@@ -152,19 +189,28 @@ def _mesh_plane(domain: Domain, axis: int, position: float, length: float) -> fl
     return float(nearest if np.isfinite(nearest) else position)
 
 
-def _check_periodic(domain: Domain, displacement: Array, index: int) -> None:
-    """A periodic field is one that the constraint leaves as it is."""
-    geometry = domain.geometry
-    space = domain.space(geometry.degree, 1)
-    jump = np.zeros(len(geometry.cells))
-    for component in displacement.T:
-        values = space.on_nodes(component[geometry.cells])
-        tied = space.expand(values[space.free]).x.array
-        jump = np.maximum(jump, np.abs(tied - values)[space.dofs].max(axis=1))
-    limit = 1e-8 * largest(domain.comm, np.abs(displacement))
-    with together(domain.comm):
-        if (jump > limit).any():
+def _periodic(domain: Domain, displacement: Array, index: int) -> Array:
+    """The field as the constraint ties it, so that opposite faces move together."""
+    comm, geometry = domain.comm, domain.geometry
+    space, given = domain.space(geometry.degree, 1), displacement[geometry.cells]
+    tied = np.empty_like(given)
+    for axis in range(domain.dim):
+        unknowns = space.on_nodes(given[..., axis])[space.free]
+        tied[..., axis] = space.expand(unknowns).x.array[space.dofs]
+    jump, size = np.abs(tied - given).max(axis=(1, 2)), largest(comm, np.abs(displacement))
+    with together(comm):
+        if (jump > allowed_jump(domain) * size).any():
+            advice = " Where the faces do not match, both must resolve the field."
             raise InputError(
                 f"The shape map is not periodic: its term {index} differs by {jump.max():.3g} "
                 f"between opposite faces, near {describe_place(geometry.centres[jump.argmax()])}."
+                + advice * bool(domain.surface.seams)
             )
+    # Round-off in the weights would hide that a field is piecewise affine.
+    return _nodal(domain, tied) if anywhere(comm, jump > 1e-8 * size) else displacement
+
+
+def _nodal(domain: Domain, by_cell: Array) -> Array:
+    """Vectors at each cell's nodes, averaged over the cells around each node."""
+    index_map, cells = domain.mesh.geometry.index_map(), domain.geometry.cells
+    return np.transpose([averaged(index_map, cells, by_cell[..., i]) for i in range(domain.dim)])

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 from rb_dolfinx.cell.cell import Cell
 from rb_dolfinx.cell.shape import Shape
 from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.online.parameters import Ranges
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity, Isotropic
@@ -29,7 +31,10 @@ def shaped_problem(
     """The problem with the shape's ranges, and the user's materials or the default ones."""
     if physics not in ("conduction", "elasticity"):
         raise InputError(f"physics must be 'conduction' or 'elasticity', not {physics!r}.")
-    if clash := ranges.keys() & (parameters or {}).keys():
+    if physics == "conduction" and plane != "strain":
+        raise InputError(f"plane={plane!r} applies to physics='elasticity' only.")
+    given = Ranges(parameters)
+    if clash := ranges.keys() & given.keys():
         raise InputError(f"The range of {clash.pop()!r} is set by the shape's own argument.")
     own: dict[str, tuple[float, float]] = {}
     if materials is None:
@@ -39,7 +44,7 @@ def shaped_problem(
         if physics == "elasticity":
             materials = {name: Isotropic(E=value, nu=0.3) for name, value in materials.items()}
     options: dict[str, Any] = {"shape": shape, "degree": degree}
-    options["parameters"] = {**ranges, **own, **(parameters or {})}
+    options["parameters"] = {**ranges, **own, **given}
     if physics == "conduction":
         return Conduction(cell, materials, **options)
     return Elasticity(cell, materials, plane=plane, **options)
@@ -47,5 +52,5 @@ def shaped_problem(
 
 def require_dimension(dim: int) -> None:
     """Refuse a dimension other than 2 and 3."""
-    if dim not in (2, 3):
+    if not isinstance(dim, Integral) or dim not in (2, 3):
         raise InputError(f"dim must be 2 or 3, not {dim!r}.")

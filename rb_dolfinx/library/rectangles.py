@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from numbers import Real
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +12,7 @@ from rb_dolfinx.cell.cell import cell_from_arrays
 from rb_dolfinx.cell.shape import Breakpoints
 from rb_dolfinx.library.common import TWO_PHASES, Materials, require_dimension, shaped_problem
 from rb_dolfinx.library.grids import graded_axis, grid
+from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity
@@ -26,6 +29,8 @@ def rectangular_inclusion(
         theta0: theta ranges over [-theta0, 0].
         comm: The ranks that share the cell.
     """
+    if not all(isinstance(value, Real) for value in (delta, theta0)):
+        raise InputError(f"delta and theta0 must be numbers, not {delta!r} and {theta0!r}.")
     axis = graded_axis(n, [0.25, 0.75])
     mesh = grid(
         [axis, axis], lambda y: (np.abs(y - 0.5) < 0.25).all(axis=1), TWO_PHASES, triangles=True

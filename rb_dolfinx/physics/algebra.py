@@ -25,7 +25,7 @@ def factor(formula: Formula) -> tuple[float, Formula]:
     while stack:
         node, power = stack.pop()
         if node.op == "number":
-            constant *= node.value**power
+            constant *= (node**power).value  # as a formula, so that 1 / 0 is refused
         elif node.op in ("*", "/"):
             stack += [(node.args[0], power), (node.args[1], power if node.op == "*" else -power)]
         elif node.op == "**" and node.args[1].op == "number" and node.args[1].value in range(-4, 5):

@@ -59,17 +59,21 @@ class Isotropic:
     def _material(self, scope: Scope, dim: int, plane: str) -> Material:
         if self.E is not None:
             young, nu = parse(self.E, scope), parse(self.nu, scope)
+            if nu.op == "number" and not -1 < nu.value <= 0.5:
+                raise InputError(f"nu must lie between -1 and 0.5, not at {nu.value:g}.")
             shear = young / (2 * (1 + nu))
         else:
             shear = parse(self.G if self.mu is None else self.mu, scope)
             bulk = (
                 parse(self.K, scope) if self.lam is None else parse(self.lam, scope) + 2 * shear / 3
             )
+            if any(modulus.op == "number" and modulus.value <= 0 for modulus in (bulk, shear)):
+                raise InputError("Its bulk or shear modulus is not positive.")
             young = 9 * bulk * shear / (3 * bulk + shear)
             nu = (3 * bulk - 2 * shear) / (2 * (3 * bulk + shear))
         thin = dim == 2 and plane == "stress"
         # Only a thin sheet can be incompressible and keep a finite stiffness.
-        conditions = [0.5 + 1e-15 * thin - nu]
+        conditions = [0.5 + 1e-15 * thin - nu, 1 + nu]
         if thin:
             modulus = young / (2 * (1 - nu))
         elif self.E is None:
@@ -172,8 +176,8 @@ class Elasticity(Physics):
         if hinges := domain.connectivity.hinges:
             notify(
                 domain.comm,
-                f"The cell has {hinges} part(s) hinged to the rest at an edge or a corner only. "
-                "They turn freely there, and the tensor accounts for it.",
+                f"The cell has {hinges} part(s) hinged to the rest at edges or corners only. "
+                "Such a contact acts as a pin joint, and the tensor accounts for it.",
             )
         strain = np.zeros((len(_VOIGT[cell.dim]), cell.dim, cell.dim))
         for row, (i, j) in zip(strain, _VOIGT[cell.dim], strict=True):

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
-from rb_dolfinx.cell.shape import Shape, motions_of
+from rb_dolfinx.cell.shape import Motion, Shape, motions_of
 from rb_dolfinx.offline.coefficient import Coefficient, Law, discretization_degree
 from rb_dolfinx.offline.positivity import unproven
 from rb_dolfinx.offline.sampling import Sampler
@@ -47,7 +47,7 @@ def phasewise_coefficient(
         PullBack(kinematics, placed[phase], jacobian if motions else None)
         for phase, jacobian in zip(pieces.phases, pieces.jacobians, strict=True)
     ]
-    admissibility = _Admissibility(domain, ranges, pieces, regions)
+    admissibility = _Admissibility(domain, ranges, pieces, regions, motions)
 
     measure = np.eye(kinematics.strain.shape[1]) if motions else kinematics.strain
     symmetric = all(material.symmetric for material in materials.values())
@@ -95,11 +95,16 @@ class _Admissibility:
     """
 
     def __init__(
-        self, domain: Domain, ranges: Ranges, pieces: Pieces, regions: Sequence[PullBack]
+        self,
+        domain: Domain,
+        ranges: Ranges,
+        pieces: Pieces,
+        regions: Sequence[PullBack],
+        motions: Sequence[Motion],
     ) -> None:
         self._comm, self._pieces, self.proven = domain.comm, pieces, True
         self._local: list[tuple[int, Guard]] = []
-        uniform = []
+        uniform = [Guard(gap, _FOLDED) for motion in motions for gap in motion.clearances]
         for index, (phase, region) in enumerate(zip(pieces.phases, regions, strict=True)):
             message = f"The material of phase {domain.describe_phase(phase)} is not positive"
             guards = [Guard(formula, message) for formula in region.material.positive]

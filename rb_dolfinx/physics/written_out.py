@@ -38,6 +38,8 @@ def written_coefficient(
     if not pairs:
         raise InputError("terms must be a list of one or more (formula, expression) pairs.")
     formulas = [parse(formula, scope_of(ranges)) for formula, _ in pairs]
+    for _, expression in pairs:
+        _check_term(domain, expression)
     varying = any(_varies(expression) for _, expression in pairs)
     rule = discretization_degree(domain, degree, varying)
     values = [_matrices(domain, kinematics, expression, rule) for _, expression in pairs]
@@ -86,6 +88,17 @@ def written_coefficient(
     )
 
 
+def _check_term(domain: Domain, expression: Any) -> None:
+    if not isinstance(expression, ufl.core.expr.Expr):
+        return
+    if not lives_on(expression, domain.mesh):
+        raise InputError("The UFL expression of a term must be on the cell's mesh.")
+    if isinstance(expression, ufl.classes.Condition):
+        raise InputError("A term is a condition. Write ufl.conditional(condition, 1, 0).")
+    if ufl.algorithms.extract_arguments(expression):
+        raise InputError("A term is the coefficient alone, without trial or test functions.")
+
+
 def _varies(expression: Any) -> bool:
     is_ufl = isinstance(expression, ufl.core.expr.Expr)
     return is_ufl and ufl.algorithms.estimate_total_polynomial_degree(expression) > 0
@@ -98,10 +111,8 @@ def _matrices(domain: Domain, kinematics: Kinematics, expression: Any, rule: int
     if not isinstance(expression, ufl.core.expr.Expr):
         constant = real_array(expression, "A term that is no UFL expression")
         values = np.broadcast_to(constant, (*sites, *constant.shape))
-    elif lives_on(expression, domain.mesh):
-        values = evaluate(domain.mesh, expression, reference)
     else:
-        raise InputError("The UFL expression of a term must be on the cell's mesh.")
+        values = evaluate(domain.mesh, expression, reference)
     if anywhere(domain.comm, ~np.isfinite(values)):
         raise InputError("A term is not finite in part of the cell.")
 
