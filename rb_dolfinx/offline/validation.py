@@ -43,8 +43,8 @@ class Validation:
             if symmetric:
                 factor = max(factor, _largest_ratio(error - explained, gap, tensor))
             else:
-                widths = np.sqrt(np.diagonal(gap + explained, axis1=1, axis2=2))
-                factor = max(factor, (np.abs(error) / (widths[:, :, None] * widths[:, None])).max())
+                excess = np.abs(error) - _entrywise(explained)
+                factor = max(factor, (excess / _entrywise(gap + 1e-11 * tensor)).max())
             if part == size and symmetric and reduction.interpolation_error:
                 above = SAFETY * _largest_ratio(-error, tensor, tensor)
         changed = bool(SAFETY * factor > 1.02)
@@ -57,6 +57,11 @@ class Validation:
 
 def _diagonal_part(matrices: Array) -> Array:
     return matrices * np.eye(matrices.shape[-1])
+
+
+def _entrywise(gaps: Array) -> Array:
+    roots = np.sqrt(np.abs(np.diagonal(gaps, axis1=1, axis2=2)))
+    return roots[:, :, None] * roots[:, None]
 
 
 def _largest_ratio(top: Array, bottom: Array, scale: Array) -> float:

@@ -87,11 +87,16 @@ class Result:
 
     @property
     def thermal_expansion_bound(self) -> Array:
-        """An entrywise bound on the error of `thermal_expansion`."""
+        """An entrywise bound on the error of `thermal_expansion`.
+
+        It is infinite where the lower end of the bracket is not positive definite.
+        """
         expansion = self.thermal_expansion
         load = np.concatenate([expansion, np.ones_like(expansion[..., :1])], axis=-1)
-        energy = self._energy_error(load)[..., None]
-        return np.sqrt(energy * _diagonal(_inverse(self.lower)))
+        spectrum, axes = np.linalg.eigh(self.lower)
+        definite = spectrum[..., :1] > 0
+        compliance = (axes**2 / np.where(definite, spectrum, 1.0)[..., None, :]).sum(axis=-1)
+        return np.where(definite, np.sqrt(self._energy_error(load)[..., None] * compliance), np.inf)
 
     def engineering_constants(self) -> dict[str, Array]:
         """Young's moduli "Ex", Poisson's ratios "nuxy" and shear moduli "Gxy", by direction.
@@ -192,8 +197,8 @@ def _inverse(tensor: Array) -> Array:
     spectrum = np.linalg.eigvalsh(tensor)
     if (spectrum[..., 0] <= NO_STIFFNESS * spectrum[..., -1]).any():
         raise InputError(
-            "The stiffness, or the lower end of its bracket, is singular: the cell offers no "
-            "resistance to some strain, so it has no compliance."
+            "The stiffness is singular: the cell offers no resistance to some strain, so it has "
+            "no compliance."
         )
     return np.linalg.inv(tensor)
 
