@@ -40,7 +40,7 @@ def width_and_error(result: rb.Result, truth: np.ndarray) -> tuple[float, float]
 
 def draw(curves: Curves, path: Path) -> None:
     """Each bound as a line, and its true error dashed."""
-    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
     axes = figure.subplots()
     for kind, (width, error) in curves.items():
         sizes = np.arange(2, 2 + len(width))
@@ -49,7 +49,7 @@ def draw(curves: Curves, path: Path) -> None:
         axes.semilogy(sizes, error, "--", color=COLOURS[kind], label=f"error against the {truth}")
     axes.set(xlabel="basis functions", ylabel="worst relative value on the diagonal")
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower left", fontsize="small")
+    figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=120)
 
