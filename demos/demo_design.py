@@ -111,8 +111,8 @@ def main(n: int = 14, resolution: int = 12, tol: float = 1e-3) -> dict[str, Any]
     say(
         model,
         f"{len(uniform)} thicknesses, {best.nit} steps of SLSQP, {best.nfev} macro solves.",
-        f"With the mean density {cantilever.volume(best.x)[0]:.3f}, the graded lattice is {gain:.2f} "
-        "times as stiff as the uniform one.",
+        f"With the mean density {cantilever.volume(best.x)[0]:.3f}, the graded lattice is "
+        f"{gain:.2f} times as stiff as the uniform one.",
         f"The worst relative bound of its tensors is {cantilever.problem.max_relative_bound:.1e}.",
     )
     draw(cantilever.centres, cantilever.thicknesses(best.x), 1 / n, gain)

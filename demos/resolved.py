@@ -47,6 +47,7 @@ def solve(domain: mesh.Mesh, conductivity: np.ndarray) -> fem.Function:
             "ksp_type": "preonly",
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": 0,  # the fastest ordering in 2D
             "ksp_error_if_not_converged": True,
         },
     ).solve()

@@ -9,6 +9,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.fem import FunctionSpace
 
 from rb_dolfinx.cell.shape import lives_on
 from rb_dolfinx.macro.sources import depends_on, is_ufl
@@ -16,8 +17,6 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.runtime.parallel import anywhere, largest, smallest, together, total
-
-Space = dolfinx.fem.FunctionSpace
 
 
 class Conditions:
@@ -73,10 +72,10 @@ class Conditions:
         return modes
 
     @cached_property
-    def _scalars(self) -> Space:
+    def _scalars(self) -> FunctionSpace:
         return self._space.sub(0).collapse()[0] if self._u.ufl_shape else self._space
 
-    def _coefficient(self, value: Any, what: str, space: Space) -> Any:
+    def _coefficient(self, value: Any, what: str, space: FunctionSpace) -> Any:
         """A UFL expression with the shape of a space. A plain 0 is the zero of any shape."""
         shape = tuple(space.value_shape)
         if isinstance(value, list | tuple) and any(callable(entry) for entry in value):
@@ -115,7 +114,7 @@ class Conditions:
                 bcs.append(fem.dirichletbc(self._nodal(entry, self._scalars), dofs, component))
         return bcs
 
-    def _nodal(self, value: Any, space: Space) -> dolfinx.fem.Function:
+    def _nodal(self, value: Any, space: FunctionSpace) -> dolfinx.fem.Function:
         """A Dirichlet value as a function, which `refresh` keeps up to date."""
         what = "A Dirichlet value"
         source = self._coefficient(value, what, space)
@@ -129,7 +128,7 @@ class Conditions:
         expression = dolfinx.fem.Expression(source, points, comm=self._comm)
         return self._interpolant(expression, what, space)
 
-    def _interpolant(self, source: Any, what: str, space: Space) -> dolfinx.fem.Function:
+    def _interpolant(self, source: Any, what: str, space: FunctionSpace) -> dolfinx.fem.Function:
         function = dolfinx.fem.Function(space)
 
         def refresh() -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -26,6 +27,7 @@ from rb_dolfinx.runtime.solver import (
 
 _ACCURACY = 1e-11
 _NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 30}
+_MINIMUM_DEGREE = 0
 _ATTEMPTS = 4
 _RESCUE_STEPS = 5
 
@@ -56,9 +58,8 @@ class Equations:
         self._size = space.dofmap.index_map.size_global * space.dofmap.bs
         self._direct = prefers_direct(space.mesh.topology.dim, self._size, options)
         self._matrix = self._new_matrix(self._secant)
-        defaults = default_options(self._comm, self._size, direct=self._direct, symmetric=symmetric)
         linear = {k: v for k, v in (options or {}).items() if not k.lstrip("-").startswith("snes")}
-        self._solver = LinearSolver(self._comm, defaults, linear)
+        self._solver = LinearSolver(self._comm, self._defaults(symmetric), linear)
 
     def solve_linear(self) -> float:
         """Solve with the coefficient as it stands, and return the norm of the load."""
@@ -105,9 +106,8 @@ class Equations:
         snes, (x, work) = PETSc.SNES().create(self._comm), matrix.createVecs()
         snes.setFunction(function, work)
         snes.setJacobian(derivative, matrix)
-        linear = default_options(self._comm, self._size, direct=self._direct, symmetric=False)
         tolerances = {"snes_atol": _ACCURACY, "snes_rtol": 0, "snes_stol": 1e-12, "ksp_rtol": 1e-9}
-        settings = Settings(snes, _NEWTON | linear | tolerances, self._options)
+        settings = Settings(snes, _NEWTON | self._defaults(False) | tolerances, self._options)
         for attempt in range(_ATTEMPTS):
             # Fixed-point steps bring an iterate that is far off to where Newton's method works.
             for _ in range(_RESCUE_STEPS if attempt else 1):
@@ -125,6 +125,12 @@ class Equations:
             f"Newton's method did not converge: {reason}, with a relative residual of "
             f"{snes.getFunctionNorm():.1e}. Apply the load in steps; each solve starts from u."
         )
+
+    def _defaults(self, symmetric: bool) -> dict[str, Any]:
+        options = default_options(self._comm, self._size, direct=self._direct, symmetric=symmetric)
+        # In 2D, MUMPS's automatic ordering takes longer than the factorization that it saves on.
+        flat = self._u.function_space.mesh.topology.dim == 2
+        return options | ({"mat_mumps_icntl_7": _MINIMUM_DEGREE} if flat else {})
 
     def _set(self, values: Array) -> None:
         self._u.x.array[: self._owned] = values

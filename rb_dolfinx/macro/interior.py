@@ -17,6 +17,7 @@ from rb_dolfinx.online.program import Array, Program, Values
 # Points this far into a hole, in units of an element, still count as on its boundary.
 _SKIN = 0.01
 _MAX_STEPS = 60
+_ANCHORS = 500
 
 
 class Interior:
@@ -37,14 +38,45 @@ class Interior:
         return self._amplitudes(mu, (count,)).T
 
     def find(self, points: Array, amplitudes: Array) -> tuple[Located, np.ndarray]:
-        """Invert the shape map by a damped Newton's method. Also tells which points are solid."""
+        """Invert the shape map. Also tells which points are solid."""
         target = self._lattice.wrapped(points)
-        found = self._locate(target)
         if not amplitudes.shape[1]:
+            found = self._locate(target)
             return found, found.outside <= _SKIN
-        size = np.abs(self._lattice.vectors).max()
-        best, trial, step = target.copy(), target.copy(), np.zeros_like(target)
-        distance, active, latest = np.full(len(points), np.inf), np.arange(len(points)), found
+        found, solid = self._descend(target, target, amplitudes)
+        # The descent can stall in a hole that has shrunk, or follow the wrong side of it.
+        lost = np.flatnonzero(~solid)
+        start = self._nearest_anchor(target[lost], amplitudes[lost])
+        again, solid[lost] = self._descend(target[lost], start, amplitudes[lost])
+        for whole, part in zip(found, again, strict=True):
+            whole[lost] = part
+        return found, solid
+
+    def _nearest_anchor(self, target: Array, amplitudes: Array) -> Array:
+        """Among some elements' centres, the one that the map takes closest to each target."""
+        geometry, vectors = self.geometry, self._lattice.vectors
+        chosen = np.random.default_rng(0).permutation(len(geometry.cells))[:_ANCHORS]
+        vertices = geometry.cells[chosen, : len(geometry.vertices)]
+        centres, moves = geometry.centres[chosen], self._moves[vertices].mean(axis=1)
+        start = np.empty_like(target)
+        for part in np.array_split(np.arange(len(target)), 1 + len(target) // 500):
+            gaps = target[part, None] - centres - np.tensordot(amplitudes[part], moves, (1, 2))
+            periods = np.rint(gaps @ np.linalg.inv(vectors)) @ vectors
+            nearest = ((gaps - periods) ** 2).sum(axis=2).argmin(axis=1)
+            start[part] = centres[nearest] + periods[np.arange(len(part)), nearest]
+        return start
+
+    def _descend(
+        self, target: Array, start: Array, amplitudes: Array
+    ) -> tuple[Located, np.ndarray]:
+        """Solve Φ(y) = target by a damped Newton's method, and tell where y is solid."""
+        found, size = (
+            self._locate(self._lattice.wrapped(start)),
+            np.abs(self._lattice.vectors).max(),
+        )
+        widths = self.weights.sum(axis=1) ** (1 / self.geometry.dim)
+        best, trial, step = start.copy(), start.copy(), np.zeros_like(start)
+        distance, active, latest = np.full(len(start), np.inf), np.arange(len(start)), found
         for _ in range(_MAX_STEPS):
             # In a hole the map is continued by the displacement of the nearest solid.
             shift, jacobian = self.motion(
@@ -60,7 +92,9 @@ class Interior:
                 whole[kept] = part[better]
             step[active] /= 2
             step[kept] = np.einsum("pij,pj->pi", invert(jacobian[better])[0], miss[better])
-            active = active[np.abs(step[active]).max(axis=1) > 1e-11 * size]
+            # A point deep in a hole needs no accurate place.
+            depth = np.clip(found.outside[active] - _SKIN, 0, 1) * widths[found.cells[active]]
+            active = active[np.abs(step[active]).max(axis=1) > 1e-11 * size + 0.1 * depth]
             if not len(active):
                 break
             trial[active] = best[active] + step[active]

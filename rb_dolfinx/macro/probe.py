@@ -11,20 +11,22 @@ import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, invert, lagrange, tabulate
 from rb_dolfinx.cell.lattice import describe_place
-from rb_dolfinx.cell.locator import Locator
+from rb_dolfinx.cell.locator import Located, Locator
 from rb_dolfinx.cell.shape import evaluate
 from rb_dolfinx.macro.sources import Sources, call, is_ufl
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import Batch
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import together
+from rb_dolfinx.runtime.parallel import largest, notify, together
 
 # A fine mesh draws a curved boundary more closely, so its nodes may lie a little outside.
 _REACH = 0.1
 # UFL fields are interpolated in each cell at this degree, from nodes just inside the cell.
 _DEGREE = 4
 _SHRINK = 1 - 1e-4
+# A relative error of that interpolation which the user is told of.
+_ROUGH = 1e-3
 _TEMPERATURE = "_temperature"
 
 
@@ -102,7 +104,6 @@ def _answer(
     """Rows of: the distance outside this rank's cells, u, its gradient, and each expression."""
     mesh, cell_type, ranges = u.function_space.mesh, geometry.cell_type, model.parameters
     found = Locator(geometry).locate(points)
-    cells, position = np.unique(found.cells, return_inverse=True)
 
     degree = u.ufl_element().embedded_superdegree
     nodal = evaluate(mesh, u, lagrange(cell_type, degree).points)[found.cells]
@@ -114,20 +115,43 @@ def _answer(
     columns = [found.outside, np.einsum("pn,pnc->pc", shapes, nodal)]
     columns.append(gradients.reshape(len(points), nodal.shape[2] * geometry.dim))
 
-    centre = geometry.vertices.mean(axis=0)
-    inner = centre + _SHRINK * (lagrange(cell_type, _DEGREE).points - centre)
-    tables = Sources(mesh, expressions, inner)(cells.astype(np.int32))
-    values = np.empty((len(points), len(tables)))
-    for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000) if tables else ():
-        stretched = centre + (found.reference[part] - centre) / _SHRINK
-        shapes = tabulate(cell_type, _DEGREE, stretched)[0]
-        for column, (name, table) in enumerate(tables.items()):
-            local = table[position[part]]
-            # The interpolant may overshoot a range that the field itself keeps to.
-            low, high = ranges.get(name, (-np.inf, np.inf))
-            limits = np.minimum(low, local.min(axis=1)), np.maximum(high, local.max(axis=1))
-            values[part, column] = np.clip(np.einsum("pn,pn->p", shapes, local), *limits)
-    return np.column_stack([*columns, values])
+    return np.column_stack([*columns, *_sampled(mesh, geometry, expressions, found, ranges)])
+
+
+def _sampled(
+    mesh: dolfinx.mesh.Mesh,
+    geometry: Geometry,
+    expressions: Mapping[str, Any],
+    found: Located,
+    ranges: Mapping[str, tuple[float, float]],
+) -> Array:
+    """Each expression at the points. DOLFINx evaluates at the same points of every cell only."""
+    cell_type, centre = geometry.cell_type, geometry.vertices.mean(axis=0)
+    cells, position = np.unique(found.cells, return_inverse=True)
+
+    def shapes(reference: Array) -> Array:
+        return tabulate(cell_type, _DEGREE, centre + (reference - centre) / _SHRINK)[0]
+
+    nodes = centre + _SHRINK * (lagrange(cell_type, _DEGREE).points - centre)
+    checks = geometry.rule(_DEGREE + 2)[0]
+    tables = Sources(mesh, expressions, np.vstack([nodes, checks]))(cells.astype(np.int32))
+    values = np.empty((len(tables), len(position)))
+    for row, (name, table) in zip(values, tables.items(), strict=True):
+        nodal, checked = np.split(table, [len(nodes)], axis=1)
+        for part in np.array_split(np.arange(len(row)), 1 + len(row) // 20_000):
+            row[part] = np.einsum("pn,pn->p", shapes(found.reference[part]), nodal[position[part]])
+        # The interpolant may overshoot a range that the field itself keeps to.
+        low, high = ranges.get(name, (-np.inf, np.inf))
+        least, most = np.minimum(low, table.min(axis=1)), np.maximum(high, table.max(axis=1))
+        np.clip(row, least[position], most[position], out=row)
+        miss = largest(mesh.comm, np.abs(nodal @ shapes(checks).T - checked))
+        if miss > _ROUGH * max(largest(mesh.comm, np.abs(table)), 0):
+            notify(
+                mesh.comm,
+                f"The field {name.lstrip('_')!r} varies too sharply inside a macro element, so "
+                f"its value at a point may be off by {miss:.1e} or more. Give it as a callable.",
+            )
+    return values
 
 
 def _box(geometry: Geometry) -> Array | None:

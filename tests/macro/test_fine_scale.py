@@ -47,6 +47,32 @@ def test_graded_laminate_at_points_from_a_loaded_model(layers, tmp_path, side):
     assert fine.solid.all()
 
 
+def test_a_jump_inside_an_element_is_noticed(layers, recwarn):
+    u = linear([1, 1])
+    x, edge = (
+        ufl.SpatialCoordinate(u.function_space.mesh),
+        fem.Constant(u.function_space.mesh, 1 / 3),
+    )
+    mu = {"fraction": 0.5, "sigma": ufl.conditional(x[0] < edge, 1.0, 10.0)}
+    fine = rb.reconstruct(layers, u, mu, [[0.33, 0.1], [0.34, 0.1]], epsilon=1)
+    assert fine.gradient[:, 1] == pytest.approx([1, 2 / 11])
+    assert not recwarn
+    edge.value = 0.2
+    with pytest.warns(rb.Notice, match="'sigma' varies too sharply"):
+        rb.reconstruct(layers, u, mu, [[0.19, 0.1]], epsilon=1)
+
+
+def test_quadratic_tetrahedra():
+    model = rb.train(rb.library.laminate(dim=3), tol=1e-9)
+    mesh, x = meshes.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2), np.abs(scattered(99)).reshape(-1, 3)
+    u = fem.Function(fem.functionspace(mesh, ("P", 2)))
+    u.interpolate(lambda x: x[0] * x[2])
+    fine = rb.reconstruct(model, u, {"fraction": 0.3, "sigma": 4}, x, epsilon=0.4)
+    value, slope = laminate_fields(x[:, 1:], 0.3, 4, 0.4)
+    assert fine.value == pytest.approx(x[:, 0] * (value - x[:, 1]))
+    assert fine.gradient[:, 2] == pytest.approx(x[:, 0] * slope)
+
+
 def test_laminate_on_a_mesh_and_in_a_file(layers, tmp_path):
     mesh = meshes.create_unit_square(MPI.COMM_WORLD, 2, 20)
     fine = rb.reconstruct(layers, linear([1, 1]), {"fraction": 0.3, "sigma": 4}, mesh, epsilon=0.5)
@@ -93,6 +119,16 @@ def test_holes_of_varying_size(array):
     fine = rb.reconstruct(model, u, {"fraction": 0.15}, points, epsilon=0.3)
     assert fine.gradient == pytest.approx(local.strain.reshape(-1, 2), abs=1e-6)
     assert local.weights.sum() == pytest.approx(0.85, rel=1e-3)
+
+
+def test_struts_far_from_their_reference_thickness():
+    model = rb.train(rb.library.strut_lattice(thickness=(0.05, 0.85)), tol=0.3)
+    mu = {"t0": lambda x: 0.45 + 0.4 * x[0], "t1": lambda x: 0.45 + 0.4 * x[1]}
+    x = scattered(5000)
+    fine = rb.reconstruct(model, linear([1, 0]), mu, x, epsilon=0.1)
+    depth = ((0.45 + 0.4 * x) / 2 - np.abs(x / 0.1 % 1 - 0.5)).max(axis=1)
+    clear = np.abs(depth) > 2e-3
+    assert np.array_equal(fine.solid[clear], depth[clear] > 0)
 
 
 def test_voxel_holes_with_solid_corners():

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 from mpi4py import MPI
 
 import numpy as np
@@ -39,9 +41,7 @@ def kirchhoff_error(problem, source=0.0, length=1.0, ends=(0.0, 1.0)):
 
 def assert_quadratic(residuals):
     """Each step near the solution nearly squares the residual, until round-off."""
-    steps = [
-        (a, b) for a, b in zip(residuals, residuals[1:], strict=False) if a < 1e-3 and b > 1e-14
-    ]
+    steps = [(a, b) for a, b in pairwise(residuals) if a < 1e-3 and b > 1e-14]
     assert steps
     assert all(after < before**1.5 for before, after in steps)
     assert len(residuals) <= 7
@@ -80,7 +80,7 @@ def test_iterates_may_leave_the_range(layers, start):
 
 def test_an_answer_outside_the_range_is_refused(layers):
     problem = bar(layers, exponential(), source=20.0, start=0.25)
-    with pytest.raises(rb.InputError, match="solution leaves the trained range.*'sigma'"):
+    with pytest.raises(rb.InputError, match=r"solution leaves the trained range.*'sigma'"):
         problem.solve()
     assert (problem.u.x.array == 0.25).all()
 

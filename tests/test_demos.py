@@ -1,0 +1,111 @@
+"""Each demo at a small size."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_bracket
+from scipy.stats import qmc
+
+
+@pytest.fixture
+def demo(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "demos")
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, **options):
+        numbers = importlib.import_module(f"demo_{name}").main(**options)
+        assert list(Path("results").glob(f"{name}*.png"))
+        return numbers
+
+    return run
+
+
+def test_paper(demo, capsys):
+    out = demo("paper", tests=4, cell_sizes=[10], epsilon=0.1, periods=[6, 12])
+    curves, (row,) = out["curves"], out["rows"]
+    assert curves["training"][-1] < curves["training"][0] / 100
+    assert curves["output"][-1] < 1e-3
+    assert (curves["output"] < curves["test"]).all()
+    assert curves["corrector"][-1] < curves["corrector"][0] / 5
+    assert curves["effectivity"].min() >= 1
+    assert row["triangles"] == 98
+    assert 0 < row["macro"] < 1e-2  # the paper has up to 4.7e-3
+    assert "extrapolated" not in capsys.readouterr().out
+
+    # In theory: order 1 for u* in L², at least ½ for the reconstruction, none for u* in H¹.
+    smooth, reconstructed, uncorrected = out["rates"]
+    assert smooth == pytest.approx(1, abs=0.15)
+    assert 0.5 < reconstructed < 1
+    assert abs(uncorrected) < 0.1
+    assert out["errors"][-1, 1] < out["errors"][-1, 2] / 5
+
+
+@pytest.mark.usefixtures("demo")
+def test_paper_says_where_it_extrapolates(monkeypatch, capsys):
+    tables = importlib.import_module("paper_tables")
+    monkeypatch.setattr(tables, "CORRECTOR_SAMPLE", 1)
+    (direct,) = tables.tables([10], [0.2])
+    monkeypatch.setattr(tables, "DIRECT_LIMIT", 10)
+    monkeypatch.setattr(tables, "TIMED_SAMPLE", 3)
+    (sampled,) = tables.tables([10], [0.2])
+    assert capsys.readouterr().out.count("(extrapolated)") == 1
+    assert sampled["macro"] == pytest.approx(direct["macro"], rel=1e-3)
+
+
+def test_fibre(demo):
+    out = demo("fibre", n=30)
+    # J. Bleyer, Numerical tours of computational mechanics with FEniCSx, in GPa.
+    assert out["steel"].tensor[[0, 1, 0, 2], [0, 1, 1, 2]] == pytest.approx(
+        [65.56, 65.56, 17.44, 24.06], rel=1e-3
+    )
+    assert_bracket(out["steel"], out["full"])
+    assert demo("fibre", mesh="results/fibre.msh")["full"] == pytest.approx(out["full"])
+
+
+def test_voxels(demo):
+    out = demo("voxels", n=6, elements=6, tol=1e-2)
+    # Timoshenko's graded beam, and its bending stress 12 M z at the chosen point.
+    x = (np.arange(100) + 0.5) / 25
+    moduli = out["model"].evaluate({"E": 30 - 5 * x}).engineering_constants()
+    sag = 0.005 * 4 * np.mean(12 * (4 - x) ** 2 / moduli["Ex"] + 1.2 / moduli["Gxz"])
+    assert out["deflection"] == pytest.approx(sag, rel=0.05)
+    assert out["mean"][0] == pytest.approx(12 * 0.005 * 3.4 * 0.45, rel=0.1)
+    assert out["peak"] > 2 * out["mean"][0]
+
+
+def test_nonperiodic(demo):
+    errors = demo("nonperiodic", periods=16, window=2, n=8, tol=1e-2)
+    assert errors["homogenized"] < 0.02
+    assert errors["homogenized"] < errors["mean conductivity"] / 3
+
+
+def test_nonlinear(demo):
+    out = demo("nonlinear", n=24)
+    assert out["error"] < 1 / 24**2
+    *_, before, after, last = out["residuals"]
+    assert after < before**1.5
+    assert last < 1e-11
+
+
+def test_design(demo):
+    out = demo("design", n=4, resolution=6, tol=1e-2)
+    cantilever = out["cantilever"]
+    assert out["gain"] > 1.2
+    assert cantilever.volume(out["design"])[0] == pytest.approx(0.5, abs=1e-4)
+    random = np.random.default_rng(0)
+    design, step = random.uniform(0.2, 0.5, 64), 1e-5 * random.normal(size=64)
+    for function in (cantilever.compliance, cantilever.volume):
+        difference = (function(design + step)[0] - function(design - step)[0]) / 2
+        assert function(design)[1] @ step == pytest.approx(difference, rel=1e-5)
+
+
+def test_random(demo, paper_model):
+    out = demo("random", samples=20_000, tol=1e-3)
+    ranges = paper_model.parameters
+    points = qmc.scale(qmc.Sobol(5, seed=0).random(4096), *np.transpose([*ranges.values()]))
+    tensors = paper_model.evaluate(dict(zip(ranges, points.T, strict=True))).tensor
+    assert (np.abs(out["mean"] - tensors.mean(axis=0)) < out["sampling"] + out["reduction"]).all()
+    assert out["sampling"][0, 0] == pytest.approx(1.96 * tensors[:, 0, 0].std() / 20_000**0.5, 0.03)
+    assert 0 < out["reduction"].max() < 1e-3
