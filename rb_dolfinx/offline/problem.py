@@ -110,7 +110,9 @@ class Problem:
         gap = None
         if certificate and coefficient.inverse is not None:
             dual = self._solve(stream_field(coefficient.inverse.at(point)), None, options)[1]
-            allowance = 100 * round_off(coefficient.quadrature.count) * np.diag(energy.diagonal())
+            slack = 100 * round_off(coefficient.quadrature.count)
+            dual = dual + slack * np.diag(dual.diagonal())
+            allowance = slack * np.diag(energy.diagonal())
             energy = energy + allowance
             gap = energy - QUARTER_TURN @ np.linalg.inv(dual) @ QUARTER_TURN.T + allowance
         return Solution(coefficient, point, unknowns, energy, gap)

@@ -84,6 +84,8 @@ class System:
 
     def solve(self, load: Array, rtol: float, **options: Any) -> Array:
         """A solution of K u = load. The options are those of `LinearSolver.solve`."""
+        if self._space.size == self._space.components:  # one node: K is nothing but round-off
+            return np.zeros_like(load)
         solution = self._solver.solve(load / self._scale, rtol, **options)
         if self._loose:
             solution = self._without_springs(solution, rtol, options)

@@ -64,7 +64,9 @@ def phasewise_coefficient(
     torus = not (domain.has_holes or domain.surface.seams or pieces.site_values)
     korn = None
     if len(measure) > kinematics.strains and torus:
-        korn = 0.5 * fold("min", dict.fromkeys(region.softness for region in regions))
+        # It holds on the whole cell alone, so the material and the shape have separate minima.
+        least = fold("min", dict.fromkeys(region.material_softness for region in regions))
+        korn = 0.5 * least * fold("min", dict.fromkeys(region.distortion for region in regions))
     return Coefficient(
         domain=domain,
         kinematics=kinematics,

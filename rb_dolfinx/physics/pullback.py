@@ -58,12 +58,21 @@ class PullBack:
 
         The gradient on the right is physical, but weighted to be no less than the reference one.
         """
+        return self.material_softness * self.distortion
+
+    @cached_property
+    def material_softness(self) -> Formula:
+        """The same bound in the physical cell."""
         gradients = self.kinematics.gradients[: self.kinematics.strains]
-        least = self.material.softness(gradients @ gradients.T)
+        return self.material.softness(gradients @ gradients.T)
+
+    @cached_property
+    def distortion(self) -> Formula:
+        """A lower bound of the physical ∫|∇u|² over the reference one."""
         if self.jacobian is None:
-            return least
+            return ONE
         stretch = algebra.largest_eigenvalue(algebra.times(self.jacobian.T, self.jacobian))
-        return least * self.determinant / stretch
+        return self.determinant / stretch
 
     @property
     def law(self) -> Terms:

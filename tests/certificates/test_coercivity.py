@@ -99,7 +99,6 @@ def test_korn_certifies_elasticity_under_a_shape_map(cell, modulus):
         rb.train(problem, certificate="flux")
 
 
-@pytest.mark.xfail(strict=True, reason="Korn's inequality is applied region by region")
 def test_korn_allows_for_a_stiff_layer_that_is_thin_enough_to_bend():
     problem = rb.Elasticity(
         rb.Cell.from_voxels(np.kron([[1], [0]], np.ones((8, 16), int))),

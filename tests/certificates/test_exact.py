@@ -107,7 +107,6 @@ def test_it_says_why_it_does_not_apply(make, reason):
         problem.solve(certificate="exact")
 
 
-@pytest.mark.xfail(strict=True, reason="the dual energy of a full solve has no slack")
 def test_a_full_solve_brackets_a_strongly_anisotropic_material():
     for angle in np.linspace(0.1, 1.5, 8):
         axis = np.array([np.cos(angle), np.sin(angle)])
