@@ -72,7 +72,7 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
         ax.plot(azimuth, modulus)
         ax.set_ylim(0, 1.05 * modulus.max())
     else:
-        around, down = np.meshgrid(azimuth[::4], azimuth[:181:4])
+        around, down = np.meshgrid(azimuth[::3], azimuth[:181:3])
         rays = np.stack(
             [np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)]
         )

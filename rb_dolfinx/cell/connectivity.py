@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 import scipy.linalg
 
-from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.cell.geometry import Geometry, comm_of
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.cell.locator import INSIDE, Locator
 from rb_dolfinx.cell.surface import Surface, cell_facets
@@ -45,7 +45,7 @@ class Connectivity:
 
 def analyse(mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface) -> Connectivity:
     """The connectivity of a mesh with holes."""
-    comm, geometry, corners = mesh.comm, Geometry.of(mesh), surface.corners
+    comm, geometry, corners = comm_of(mesh), Geometry.of(mesh), surface.corners
     pieces, count = _pieces(comm, geometry.cells, mesh.geometry.index_map())
     facet_piece = joined(comm, pieces[surface.cells])
 
@@ -88,7 +88,7 @@ def find_cracks(
     Raises:
         InputError: It shows an interface whose two sides were meshed apart.
     """
-    comm, geometry = mesh.comm, Geometry.of(mesh)
+    comm, geometry = comm_of(mesh), Geometry.of(mesh)
     stride = 1 + len(surface.free_cells) // _MAX_PROBES
     cells, corners = surface.free_cells[::stride], surface.free_corners[::stride]
     centres = corners.mean(axis=1)

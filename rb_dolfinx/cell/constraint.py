@@ -10,7 +10,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rb_dolfinx.cell.connectivity import Connectivity
-from rb_dolfinx.cell.geometry import Geometry, lagrange
+from rb_dolfinx.cell.geometry import Geometry, comm_of, lagrange
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.surface import Surface, averaged
 from rb_dolfinx.cell.ties import Trace, tie_nodes
@@ -41,7 +41,7 @@ class PeriodicSpace:
         degree: int,
         components: int,
     ) -> None:
-        self.comm, self.components, self.degree = mesh.comm, components, degree
+        self.comm, self.components, self.degree = comm_of(mesh), components, degree
         geometry = Geometry.of(mesh)
         shape = (components,) if components > 1 else ()
         self.functions = dolfinx.fem.functionspace(mesh, ("Lagrange", degree, shape))

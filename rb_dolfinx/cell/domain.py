@@ -11,7 +11,7 @@ import numpy as np
 
 from rb_dolfinx.cell import connectivity
 from rb_dolfinx.cell.constraint import PeriodicSpace
-from rb_dolfinx.cell.geometry import Geometry, invert
+from rb_dolfinx.cell.geometry import Geometry, comm_of, invert
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
 from rb_dolfinx.online.errors import InputError
@@ -42,7 +42,8 @@ class Domain:
         *,
         voxels: bool = False,
     ) -> None:
-        self.mesh, self.comm, self.phases, self.names = mesh, mesh.comm, phases, dict(names)
+        self.mesh, self.comm = mesh, comm_of(mesh)
+        self.phases, self.names = phases, dict(names)
         self.geometry = Geometry.of(mesh)
         self.dim = self.geometry.dim
         volumes = self._cell_volumes()

@@ -69,7 +69,9 @@ class Breakpoints:
                 hat = np.interp(along, knots, np.arange(len(knots)) == index)
                 displacement = np.outer(hat, np.eye(domain.dim)[axis])
                 before, own, after = moved[index - 1 : index + 2]
-                motions.append(Motion(own - knots[index], displacement, [own - before, after - own]))
+                motions.append(
+                    Motion(own - knots[index], displacement, [own - before, after - own])
+                )
         return motions
 
 
@@ -204,7 +206,8 @@ def _periodic(domain: Domain, displacement: Array, index: int) -> Array:
             raise InputError(
                 f"The shape map is not periodic: its term {index} differs by {jump.max():.3g} "
                 f"between opposite faces, near {describe_place(geometry.centres[jump.argmax()])}."
-                + advice * bool(domain.surface.seams)
+                + advice
+                * bool(domain.surface.seams)
             )
     # Round-off in the weights would hide that a field is piecewise affine.
     return _nodal(domain, tied) if anywhere(comm, jump > 1e-8 * size) else displacement

@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell import overlap
-from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.cell.geometry import Geometry, comm_of
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.program import Array
@@ -62,7 +62,7 @@ class Surface:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, lattice: Lattice, must_cover: bool) -> None:
-        comm, geometry = mesh.comm, Geometry.of(mesh)
+        comm, geometry = comm_of(mesh), Geometry.of(mesh)
         cells, facets = _exterior_facets(mesh)
         vertices = np.array(basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1])
         corners = geometry.points[geometry.cells[cells[:, None], vertices[facets]]]

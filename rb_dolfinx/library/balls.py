@@ -92,7 +92,8 @@ def _ball(
     dim = len(lattice)
     per_fraction = float(abs(np.linalg.det(lattice)) / (np.pi if dim == 2 else 4 * np.pi / 3))
     low, high = Ranges({"fraction": fraction})["fraction"]
-    if not 0 < low <= high < (touching := 0.5**dim / per_fraction):
+    touching = 0.5**dim / per_fraction
+    if not 0 < low <= high < touching:
         raise InputError(
             f"fraction must lie above 0 and below {touching:.4f}, where neighbours touch."
         )
