@@ -166,9 +166,7 @@ def test_a_file_rounded_to_six_digits_is_periodic(suffix, tmp_path):
     exact = make_cell(points @ lattice, cells, lambda y: tags, lattice=lattice)
     assert_close(conductivity(cell), conductivity(exact), 1e-5)
     assert_close(rb.Conduction(cell, {0: 3, 1: 3}).solve().tensor, 3 * np.eye(2), 1e-13)
-    with pytest.raises(
-        rb.InputError, match=rf"cell\.{suffix}: .*do not cover|cell\.{suffix}: .*no m"
-    ):
+    with pytest.raises(rb.InputError, match=rf"cell\.{suffix}: .*no matching nodes"):
         rb.Cell.from_file(path, lattice=[[1, 0], [0.3, np.sqrt(0.75)]])
 
 
