@@ -42,7 +42,7 @@ def study(problem: rb.Conduction, model: rb.Model, count: int) -> dict[str, np.n
 
 
 def _draw(sizes: list[int], curves: dict[str, np.ndarray]) -> None:
-    figure, (bound, error, ratio) = plt.subplots(1, 3, figsize=(12, 3.8))
+    figure, (bound, error, ratio) = plt.subplots(1, 3, figsize=(12, 4.3))
     bound.semilogy(sizes, curves["training"], "o-", label="training sample")
     bound.semilogy(sizes, curves["test"], "s-", label="test sample")
     bound.set_title("Worst relative bound of $A^*_{ii}$")
@@ -57,5 +57,5 @@ def _draw(sizes: list[int], curves: dict[str, np.ndarray]) -> None:
     for ax in (bound, error, ratio):
         ax.set(xlabel="basis size $N$", xticks=sizes[::2])
         ax.grid(alpha=0.3)
-        ax.legend()
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False)
     save(figure, "paper_convergence")
