@@ -70,8 +70,10 @@ def test_faces_may_differ_in_their_diagonals_alone(degree):
     mesh = np.r_[points, points[cubes].mean(axis=1)], np.r_[cells[~upper], fans]
     with pytest.warns(rb.Notice, match=r"do not match along y2\."):
         cell = make_cell(*mesh, lambda y: y[0] < 0.25)
-    tensor = rb.Conduction(cell, {0: 1, 1: 5}, degree=degree).solve().tensor
-    assert_close(tensor, np.diag([1.25, 2, 2]))
+    problem = rb.Conduction(cell, {0: 1, 1: "k"}, parameters={"k": (1, 5)}, degree=degree)
+    assert_close(problem.solve({"k": 1}).tensor, np.eye(3), 1e-13)
+    # A flux through the tied faces that is not uniform has a discretization error.
+    assert_close(problem.solve({"k": 5}).tensor[:2, :2], np.diag([1.25, 2]))
 
 
 def test_the_bracket_holds_the_tied_problem():
