@@ -111,7 +111,7 @@ class _Region:
             point, place = np.unravel_index(relative.argmax(), relative.shape)
             if relative[point, place] <= tol:
                 break
-            if len(picks) == 8:
+            if 8 <= len(picks) < 16:  # one site may see the jump only at an end of its line
                 self._refuse_jump(points, int(point), sites[place // len(self._entries)])
             picks.append((int(point), int(place)))
             column, row = residual[:, point].copy(), residual[place].copy()

@@ -53,7 +53,9 @@ class System:
         self.direct = prefers_direct(domain.dim, size, options, solves)
         self._symmetric = symmetric = coefficient.symmetric if symmetric is None else symmetric
         defaults = default_options(self._comm, size, direct=self.direct, symmetric=symmetric)
-        self._solver = LinearSolver(self._comm, defaults, options)
+        if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
+            defaults |= {"pc_factor_zeropivot": 0} if self.direct else {"ksp_divtol": 1e30}
+        self._solver = LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)
         self._matrix = forms.matrix(field)
         if not self.direct and coefficient.kinematics.has_rotations:
             fractions = domain.lattice.fractions(forms.space.points) - 0.5

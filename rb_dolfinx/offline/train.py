@@ -95,7 +95,13 @@ def train(
     if anywhere(comm, not np.array_equal(comm.bcast(sample), sample)):
         raise InputError("Every rank must pass the same samples and the same seed.")
 
-    reduction = _reduction(problem, kind, tol, seed, options)
+    try:
+        reduction = _reduction(problem, kind, tol, seed, options)
+    except InputError:
+        if (certificate, kind) != ("auto", "flux"):
+            raise
+        kind = "residual"  # a coefficient can be easy to interpolate while its inverse is not
+        reduction = _reduction(problem, kind, tol, seed, options)
     journal = None if checkpoint is None else Journal(checkpoint, reduction.workspace, kind)
     with _progress_bar(progress if comm.rank == 0 else False) as bar:
 

@@ -95,10 +95,19 @@ class LinearSolver:
         comm: The matrices' communicator.
         defaults: PETSc options, which the user's override.
         options: The user's PETSc options.
+        nearly_singular: The matrix is of order one and solutions may be huge, so that their
+            round-off shows in the residual.
     """
 
-    def __init__(self, comm: MPI.Comm, defaults: Options, options: Options | None = None) -> None:
-        self._options = _bare(options)
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        defaults: Options,
+        options: Options | None = None,
+        *,
+        nearly_singular: bool = False,
+    ) -> None:
+        self._options, self._nearly_singular = _bare(options), nearly_singular
         # In parallel, petsc4py keeps dropped objects until all ranks agree to free them.
         PETSc.garbage_cleanup(comm)
         self._ksp = PETSc.KSP().create(comm)
@@ -148,7 +157,8 @@ class LinearSolver:
         residual = self._residual
         (self._matrix.multTranspose if adjoint else self._matrix.mult)(self._x, residual)
         residual.axpy(-1.0, self._b)
-        if not (size := residual.norm()) <= 1e-5:
+        round_off = 1e-13 * self._x.norm() if self._nearly_singular else 0.0
+        if not (size := residual.norm()) <= 1e-5 + round_off:
             self._fail(f"the relative residual is {size:.1e}")
 
     def _fail(self, reason: str) -> None:

@@ -122,12 +122,7 @@ def test_an_oblique_strip_is_reported_by_its_normal():
         (rb.Elasticity, (7, 6), 0.35),
         (rb.Elasticity, (4, 3, 4), 0.55),
         (rb.Elasticity, (2, 1, 3), 0.3),
-        pytest.param(
-            rb.Elasticity,
-            (7, 6),
-            0.55,
-            marks=pytest.mark.xfail(raises=rb.SolverError, reason="soft parts that turn freely"),
-        ),
+        (rb.Elasticity, (7, 6), 0.55),
     ],
 )
 def test_random_scans_with_islands_and_hinges(physics, shape, void, options):

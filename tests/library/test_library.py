@@ -131,6 +131,12 @@ def test_curved_elements_of_degree_1_keep_a_homogeneous_cell_exact():
     assert_close(rb.Conduction(cell, {0: 1, 1: 1}, degree=1).solve().tensor, np.eye(2), 1e-13)
 
 
+def test_a_window_trains_although_its_inverse_cannot_be_interpolated():
+    medium = "(1 + x0) * (2.2 + sin(2 * pi * x0 / 0.02) + sin(2 * pi * x1 / 0.0283))"
+    problem, mu = library.window(medium, h=0.1, n=8), {"x0": 0.33, "x1": 0.71}
+    assert_bracket(rb.train(problem, tol=1e-2).evaluate(mu), problem.solve(mu).tensor)
+
+
 def test_a_window_sees_the_medium_at_its_position():
     h, medium = 0.1, "(1 + x1) * (2 + sin(2 * pi * x0 / 0.1) * x0)"
     problem = library.window(medium, h=h, n=16, degree=2, box=[(0, 1), (0, 2)])
