@@ -44,6 +44,7 @@ def macro_solve(quick: bool) -> Iterator[Row]:
             "ksp_type": "preonly",
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": 0,  # the ordering that MacroProblem uses
         }
         a = ufl.inner(field.tensor * ufl.grad(u), ufl.grad(v)) * field.dx
         return dolfinx.fem.petsc.LinearProblem(

@@ -74,5 +74,3 @@ def per_point(model: rb.Model, count: int, bounds: bool = True) -> float:
         return (result.tensor, result.lower, result.bound) if bounds else result.tensor
 
     return best_times(evaluate)[0] / count
-
-

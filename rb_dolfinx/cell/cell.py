@@ -21,7 +21,7 @@ from rb_dolfinx.cell.readers import read_mesh
 from rb_dolfinx.online.archive import PathLike
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import notify, together
+from rb_dolfinx.runtime.parallel import comm_of, notify, together
 
 
 class Cell:
@@ -55,7 +55,7 @@ class Cell:
             isinstance(name, str) and isinstance(tag, Integral) for name, tag in names.items()
         ):
             raise InputError(f"names must map names to phase numbers, not be {names!r}.")
-        with together(mesh.comm):
+        with together(comm_of(mesh)):
             phases = _phases(mesh, tags)
         self._adopt(Domain(mesh, phases, lattice, names))
 

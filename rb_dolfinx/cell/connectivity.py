@@ -11,13 +11,13 @@ import dolfinx
 import numpy as np
 import scipy.linalg
 
-from rb_dolfinx.cell.geometry import Geometry, comm_of
+from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.cell.locator import INSIDE, Locator
 from rb_dolfinx.cell.surface import Surface, cell_facets
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import joined, largest, total
+from rb_dolfinx.runtime.parallel import comm_of, joined, largest, total
 
 _MAX_PROBES = 5000
 

@@ -10,12 +10,12 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rb_dolfinx.cell.connectivity import Connectivity
-from rb_dolfinx.cell.geometry import Geometry, comm_of, lagrange
+from rb_dolfinx.cell.geometry import Geometry, lagrange
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.surface import Surface, averaged
 from rb_dolfinx.cell.ties import Trace, tie_nodes
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import joined, total
+from rb_dolfinx.runtime.parallel import comm_of, joined, total
 from rb_dolfinx.runtime.solver import matrix_from_rows, multiply
 
 

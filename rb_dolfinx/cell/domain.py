@@ -11,11 +11,11 @@ import numpy as np
 
 from rb_dolfinx.cell import connectivity
 from rb_dolfinx.cell.constraint import PeriodicSpace
-from rb_dolfinx.cell.geometry import Geometry, comm_of, invert
+from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
 from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.runtime.parallel import anywhere, joined, together, total
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, joined, together, total
 
 
 class Domain:

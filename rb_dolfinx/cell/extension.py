@@ -47,7 +47,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
     dx = ufl.dx(degree=geometry.quadrature_degree(geometry.degree))
     assembled = dolfinx.fem.petsc.assemble_matrix(
-        dolfinx.fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * dx)
+        dolfinx.fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, jit_comm=comm)
     )
     assembled.assemble()
     laplacian = space.restrict_matrix(assembled)
@@ -55,7 +55,9 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     constrained = laplacian.copy()
     constrained.zeroRowsColumns((held + laplacian.getOwnershipRange()[0]).astype(np.int32), 1.0)
     direct = prefers_direct(domain.dim, space.size, None)
-    solver = LinearSolver(comm, default_options(comm, space.size, direct=direct, symmetric=True))
+    solver = LinearSolver(
+        comm, default_options(comm, domain.dim, space.size, direct=direct, symmetric=True)
+    )
     solver.set_matrix(constrained)
 
     vectors = domain.space(geometry.degree, domain.dim).functions

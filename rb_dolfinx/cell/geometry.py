@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, cached_property
 
-from mpi4py import MPI
-
 import basix
 import dolfinx
 import numpy as np
@@ -15,15 +13,6 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.program import Array
 
 CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
-
-
-def comm_of(mesh: dolfinx.mesh.Mesh) -> MPI.Comm:
-    """The communicator to use with a mesh; on one rank, one that outlives it.
-
-    mpi4py attaches a lock to a communicator that has carried Python objects. If the mesh then
-    frees that communicator while an exception unwinds, the process deadlocks.
-    """
-    return MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm
 
 
 @cache

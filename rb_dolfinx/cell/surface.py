@@ -12,11 +12,11 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell import overlap
-from rb_dolfinx.cell.geometry import Geometry, comm_of
+from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import joined
+from rb_dolfinx.runtime.parallel import comm_of, joined
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from rb_dolfinx.macro.sources import depends_on, is_ufl
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import real_array
-from rb_dolfinx.runtime.parallel import anywhere, largest, smallest, together, total
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together, total
 
 
 class Conditions:
@@ -29,7 +29,7 @@ class Conditions:
 
     def __init__(self, u: dolfinx.fem.Function, dirichlet: Sequence[Any]) -> None:
         self._u, self._space = u, u.function_space
-        self._mesh, self._comm = self._space.mesh, self._space.mesh.comm
+        self._mesh, self._comm = self._space.mesh, comm_of(self._space.mesh)
         self._refreshers: list[Callable[[], None]] = []
         self.bcs = [bc for item in _listed(dirichlet, "dirichlet") for bc in self._dirichlet(item)]
         owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in self.bcs)]

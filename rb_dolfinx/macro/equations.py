@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.online.errors import InputError, SolverError
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import anywhere, largest, total
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, total
 from rb_dolfinx.runtime.solver import (
     LinearSolver,
     Options,
@@ -27,7 +27,6 @@ from rb_dolfinx.runtime.solver import (
 
 _ACCURACY = 1e-11
 _NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 30}
-_MINIMUM_DEGREE = 0
 _ATTEMPTS = 4
 _RESCUE_STEPS = 5
 
@@ -52,11 +51,14 @@ class Equations:
     ) -> None:
         self._u, self._conditions, self._options = u, conditions, options
         self._modes, space = modes, u.function_space
-        self._comm, self._owned = space.mesh.comm, modes.shape[1]
+        self._comm, self._owned = comm_of(space.mesh), modes.shape[1]
         self._derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
-        self._residual, self._secant = dolfinx.fem.form([residual, self._derivative])
+        self._residual, self._secant = dolfinx.fem.form(
+            [residual, self._derivative], jit_comm=self._comm
+        )
         self._size = space.dofmap.index_map.size_global * space.dofmap.bs
-        self._direct = prefers_direct(space.mesh.topology.dim, self._size, options)
+        self._dim = space.mesh.topology.dim
+        self._direct = prefers_direct(self._dim, self._size, options)
         self._matrix = self._new_matrix(self._secant)
         linear = {k: v for k, v in (options or {}).items() if not k.lstrip("-").startswith("snes")}
         self._solver = LinearSolver(self._comm, self._defaults(symmetric), linear)
@@ -90,7 +92,7 @@ class Equations:
         Returns:
             The relative residual before each step of Newton's method, and after the last.
         """
-        jacobian = dolfinx.fem.form(self._derivative + tangent)
+        jacobian = dolfinx.fem.form(self._derivative + tangent, jit_comm=self._comm)
         matrix = self._new_matrix(jacobian)
 
         def function(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -127,10 +129,9 @@ class Equations:
         )
 
     def _defaults(self, symmetric: bool) -> dict[str, Any]:
-        options = default_options(self._comm, self._size, direct=self._direct, symmetric=symmetric)
-        # In 2D, MUMPS's automatic ordering takes longer than the factorization that it saves on.
-        flat = self._u.function_space.mesh.topology.dim == 2
-        return options | ({"mat_mumps_icntl_7": _MINIMUM_DEGREE} if flat else {})
+        return default_options(
+            self._comm, self._dim, self._size, direct=self._direct, symmetric=symmetric
+        )
 
     def _set(self, values: Array) -> None:
         self._u.x.array[: self._owned] = values

@@ -18,7 +18,7 @@ from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import require_whole
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.online.result import Result
-from rb_dolfinx.runtime.parallel import joined, largest, together
+from rb_dolfinx.runtime.parallel import comm_of, joined, largest, together
 
 
 class EffectiveField:
@@ -64,7 +64,7 @@ class EffectiveField:
     ) -> dict[str, Array]:
         """The parameter values that such a field asks for, to pass to ``train(samples=...)``."""
         values = Sources(mesh, mu, _points(mesh, degree))()
-        return {name: joined(mesh.comm, array.ravel()) for name, array in values.items()}
+        return {name: joined(comm_of(mesh), array.ravel()) for name, array in values.items()}
 
     @property
     def max_relative_bound(self) -> float:
@@ -99,7 +99,7 @@ class EffectiveField:
         self._model, self._kinematics, self._bounds = model, contents.kinematics, bounds
         self._sources = Sources(mesh, contents.ranges.check_names(mu), _points(mesh, degree))
         self._worst: float | None = None
-        self._comm, size = mesh.comm, contents.kinematics.strains
+        self._comm, size = comm_of(mesh), contents.kinematics.strains
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
         self.tensor = quadrature_function(mesh, degree, (size, size))
         thermal = contents.kinematics.thermal

@@ -17,7 +17,7 @@ from rb_dolfinx.cell.shape import evaluate
 from rb_dolfinx.online.archive import PathLike, replacing
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.runtime.parallel import together
+from rb_dolfinx.runtime.parallel import comm_of, together
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -55,7 +55,7 @@ def write_functions(path: PathLike, u: dolfinx.fem.Function, cellwise: Arrays) -
     geometry = Geometry.of(mesh)
     values = np.zeros((len(geometry.points), *u.ufl_shape))
     values[geometry.cells[:, : len(geometry.vertices)]] = evaluate(mesh, u, geometry.vertices)
-    write_arrays(path, mesh.comm, geometry, {"u": values}, cellwise)
+    write_arrays(path, comm_of(mesh), geometry, {"u": values}, cellwise)
 
 
 def write_arrays(

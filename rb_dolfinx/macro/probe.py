@@ -18,7 +18,7 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import Batch
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import largest, notify, together
+from rb_dolfinx.runtime.parallel import comm_of, largest, notify, together
 
 # A fine mesh draws a curved boundary more closely, so its nodes may lie a little outside.
 _REACH = 0.1
@@ -49,7 +49,7 @@ def probe(
 ) -> MacroState:
     """The state at this rank's points. Each rank may ask for other points, or for none."""
     contents, mesh = contents_of(model), u.function_space.mesh
-    kinematics, comm = contents.kinematics, mesh.comm
+    kinematics, comm = contents.kinematics, comm_of(mesh)
     sources = {
         **contents.ranges.check_names(mu),
         _TEMPERATURE: 0 if temperature is None else temperature,
@@ -144,10 +144,10 @@ def _sampled(
         low, high = ranges.get(name, (-np.inf, np.inf))
         least, most = np.minimum(low, table.min(axis=1)), np.maximum(high, table.max(axis=1))
         np.clip(row, least[position], most[position], out=row)
-        miss = largest(mesh.comm, np.abs(nodal @ shapes(checks).T - checked))
-        if miss > _ROUGH * max(largest(mesh.comm, np.abs(table)), 0):
+        miss = largest(comm_of(mesh), np.abs(nodal @ shapes(checks).T - checked))
+        if miss > _ROUGH * max(largest(comm_of(mesh), np.abs(table)), 0):
             notify(
-                mesh.comm,
+                comm_of(mesh),
                 f"The field {name.lstrip('_')!r} varies too sharply inside a macro element, so "
                 f"its value at a point may be off by {miss:.1e} or more. Give it as a callable.",
             )

@@ -24,7 +24,7 @@ from rb_dolfinx.online.errors import CertificateError, Error, InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import real_array, require_whole
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.parallel import comm_of, total
 from rb_dolfinx.runtime.solver import Options
 
 
@@ -111,7 +111,9 @@ class MacroProblem:
         )
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
-        self._load = dolfinx.fem.Expression(load, Geometry.of(mesh).rule(self._rule)[0])
+        self._load = dolfinx.fem.Expression(
+            load, Geometry.of(mesh).rule(self._rule)[0], comm=comm_of(mesh)
+        )
 
     @staticmethod
     def samples(
@@ -208,7 +210,7 @@ class MacroProblem:
         strain = loads[..., : self._kinematics.strains]
         energy = np.einsum("...i,...ij,...j->...", strain, result.tensor, strain)
         local = [(weights * density).sum() for density in (energy, result._energy_error(loads))]
-        norm, bound = np.sqrt(np.abs(total(self._mesh.comm, local))).tolist()
+        norm, bound = np.sqrt(np.abs(total(comm_of(self._mesh), local))).tolist()
         return _Solution(loads, weights, norm, bound, self.field.max_relative_bound)
 
     def _solved(self) -> _Solution:

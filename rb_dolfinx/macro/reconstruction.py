@@ -21,7 +21,7 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import Batch, real_array
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import together
+from rb_dolfinx.runtime.parallel import comm_of, together
 
 _CHUNK = 10_000
 
@@ -92,7 +92,7 @@ def reconstruct(
         state = probe(model, u, mu, temperature, points)
         value, gradient = state.values.copy(), state.gradients.copy()
         solid = np.empty(len(points), bool)
-        with together(u.function_space.mesh.comm):
+        with together(comm_of(u.function_space.mesh)):
             for span, values in state.mu.chunks(_CHUNK):
                 count, loads = span.stop - span.start, state.loads[span]
                 amplitudes = interior.amplitudes(values, count)

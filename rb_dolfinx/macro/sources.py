@@ -13,7 +13,7 @@ from rb_dolfinx.cell.shape import lives_on
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import together
+from rb_dolfinx.runtime.parallel import comm_of, together
 
 
 def is_ufl(source: Any) -> bool:
@@ -63,7 +63,7 @@ class Sources:
             element = mesh.ufl_domain().ufl_coordinate_element().basix_element
             shapes = element.tabulate(0, self._reference)[0, :, :, 0]
             points = (shapes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]).reshape(-1, 3)
-            with together(mesh.comm):
+            with together(comm_of(mesh)):
                 values |= {name: call(name, source, points) for name, source in self._plain.items()}
         return {name: array.reshape(len(cells), self.shape[1]) for name, array in values.items()}
 
@@ -79,4 +79,4 @@ class Sources:
                         f"The field {name!r} holds a quadrature function, which has no values at "
                         "the points needed here. Interpolate it into a Lagrange or DG space."
                     )
-        return dolfinx.fem.Expression(source, self._reference, comm=self._mesh.comm)
+        return dolfinx.fem.Expression(source, self._reference, comm=comm_of(self._mesh))

@@ -13,7 +13,7 @@ from rb_dolfinx.macro.field import EffectiveField, fill
 from rb_dolfinx.offline.forms import quadrature_function
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import together
+from rb_dolfinx.runtime.parallel import comm_of, together
 
 
 class Tangent:
@@ -39,7 +39,7 @@ class Tangent:
         load: ufl.core.expr.Expr,
     ) -> None:
         self._contents, self._field, space = contents_of(model), field, u.function_space
-        self._comm, kinematics = space.mesh.comm, self._contents.kinematics
+        self._comm, kinematics = comm_of(space.mesh), self._contents.kinematics
         degree, shape = (
             field.dx.metadata()["quadrature_degree"],
             (kinematics.strains, kinematics.loads),

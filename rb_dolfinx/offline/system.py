@@ -52,7 +52,9 @@ class System:
         self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
         self.direct = prefers_direct(domain.dim, size, options, solves)
         self._symmetric = symmetric = coefficient.symmetric if symmetric is None else symmetric
-        defaults = default_options(self._comm, size, direct=self.direct, symmetric=symmetric)
+        defaults = default_options(
+            self._comm, domain.dim, size, direct=self.direct, symmetric=symmetric
+        )
         if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
             defaults |= {"pc_factor_zeropivot": 0} if self.direct else {"ksp_divtol": 1e30}
         self._solver = LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)

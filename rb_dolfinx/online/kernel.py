@@ -14,7 +14,7 @@ from rb_dolfinx.online.program import Array
 
 # Elimination across the points beats one LAPACK call per point for many small matrices.
 _MIN_POINTS_ACROSS = 200
-_MAX_SIZE_ACROSS = 48
+_MAX_SIZE_ACROSS = 54
 _LAPACK_BYTES = 1 << 20
 
 
@@ -38,6 +38,11 @@ class BorderedSum:
         self.size = self.order - border
         if terms.shape != (*slack.shape, self.order) or self.size < 0:
             raise ValueError("the reduced matrices have inconsistent shapes")
+
+    @property
+    def chunk(self) -> int:
+        """How many points to take at once: enough to hide Python's overhead, few for the cache."""
+        return int(np.clip(1_000_000 // self.order**2, 1000, 8000))
 
     def leading(self, size: int) -> BorderedSum:
         """The same sum on the first ``size`` basis functions."""
@@ -137,7 +142,9 @@ class BorderedSum:
             np.matmul(terms, theta, out=column)
             column[0] += allowance[j]
             if len(done):
-                column -= np.einsum("kib,kb->ib", done[:, j:], done[:, j], out=update[j:])
+                column -= np.einsum(
+                    "kib,kb->ib", done[:, j:], done[:, j], out=update[: len(column)]
+                )
             if j < self.size:
                 column *= 1 / np.sqrt(column[0])
         return factor

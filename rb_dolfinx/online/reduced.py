@@ -15,9 +15,6 @@ from rb_dolfinx.online.kernel import BorderedSum
 from rb_dolfinx.online.parameters import Batch, describe_point
 from rb_dolfinx.online.program import Array, Program
 
-# Long enough to hide Python's overhead, and no power of two, whose strides collide in cache.
-_CHUNK = 1000
-
 
 @dataclass(frozen=True)
 class Guard:
@@ -38,9 +35,9 @@ class Weights:
         self._count = len(formulas)
         self._messages = [guard.message for guard in guards]
 
-    def chunks(self, batch: Batch) -> Iterator[tuple[slice, Array]]:
+    def chunks(self, batch: Batch, size: int = 1000) -> Iterator[tuple[slice, Array]]:
         """Spans of the batch, each with its weights of shape ``(formulas, points)``."""
-        for span, values in batch.chunks(_CHUNK):
+        for span, values in batch.chunks(size):
             rows = self._program(values, (span.stop - span.start,))
             bad = ~np.isfinite(rows)
             bad[self._count :] |= rows[self._count :] <= 0
@@ -85,18 +82,20 @@ class ReducedProblem:
     def tensor(self, batch: Batch) -> Array:
         """The tensors, points first, thermal load included."""
         shape = (self.primal.border,) * 2
-        return _collect(batch, self._theta, shape, lambda w: self._scale * self.primal.schur(w))
+        return self._collect(
+            batch, self._theta, shape, lambda w: self._scale * self.primal.schur(w)
+        )
 
     def bracket(self, batch: Batch) -> tuple[Array, Array]:
         """The tensors and the gaps below them, points first."""
-        both = _collect(batch, self._both, (2, *(self.primal.border,) * 2), self._bracket)
+        both = self._collect(batch, self._both, (2, *(self.primal.border,) * 2), self._bracket)
         return both[..., 0, :, :], both[..., 1, :, :]
 
     def solutions(self, batch: Batch, *, adjoint: bool = False) -> Array:
         """The correctors' coordinates in the basis, of shape ``(..., size, loads)``."""
         primal = self.primal.transposed() if adjoint else self.primal
         shape = (primal.size, primal.border)
-        return _collect(batch, self._theta, shape, lambda w: primal.solve(w)[1][: primal.size])
+        return self._collect(batch, self._theta, shape, lambda w: primal.solve(w)[1][: primal.size])
 
     def gradient(self, batch: Batch) -> Array:
         """The derivatives along the batch's names, of shape ``(..., names, loads, loads)``."""
@@ -118,7 +117,31 @@ class ReducedProblem:
                 start += len(used)
             return self._scale * result
 
-        return _collect(batch, weights, (len(names), border, border), contract)
+        return self._collect(batch, weights, (len(names), border, border), contract)
+
+    def _collect(
+        self,
+        batch: Batch,
+        weights: Weights,
+        shape: tuple[int, ...],
+        compute: Callable[[Array], Array],
+    ) -> Array:
+        """Run ``compute`` on each chunk, and move the points to the front."""
+        result = np.empty((batch.count, *shape))
+        points_first = (len(shape), *range(len(shape)))
+        for span, rows in weights.chunks(batch, self.primal.chunk):
+            try:
+                with np.errstate(all="ignore"):
+                    part = compute(rows)
+            except np.linalg.LinAlgError:
+                part = np.full(1, np.nan)
+            if not np.isfinite(part).all():
+                raise SolverError(
+                    f"The reduced problem is singular or indefinite at one of the points "
+                    f"{span.start} to {span.stop - 1}. Check that the material is positive there."
+                )
+            result[span] = part.transpose(points_first)
+        return result.reshape(*batch.shape, *shape)
 
     def _bracket(self, rows: Array) -> Array:
         terms = len(self.theta)
@@ -145,24 +168,3 @@ class ReducedProblem:
     @cached_property
     def _slopes(self) -> dict[tuple[str, ...], tuple[Weights, list[list[int]]]]:
         return {}
-
-
-def _collect(
-    batch: Batch, weights: Weights, shape: tuple[int, ...], compute: Callable[[Array], Array]
-) -> Array:
-    """Run ``compute`` on each chunk, and move the points to the front."""
-    result = np.empty((batch.count, *shape))
-    points_first = (len(shape), *range(len(shape)))
-    for span, rows in weights.chunks(batch):
-        try:
-            with np.errstate(all="ignore"):
-                part = compute(rows)
-        except np.linalg.LinAlgError:
-            part = np.full(1, np.nan)
-        if not np.isfinite(part).all():
-            raise SolverError(
-                f"The reduced problem is singular or indefinite at one of the points "
-                f"{span.start} to {span.stop - 1}. Check that the material is positive there."
-            )
-        result[span] = part.transpose(points_first)
-    return result.reshape(*batch.shape, *shape)

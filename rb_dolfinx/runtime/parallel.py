@@ -15,7 +15,21 @@ import numpy as np
 
 from rb_dolfinx.online import errors
 
+_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
 _NOT_THE_USER = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__.removesuffix(".py"))
+
+
+def comm_of(mesh: Any) -> MPI.Comm:
+    """A communicator with the ranks of a mesh, which outlives the mesh.
+
+    mpi4py attaches a lock to a communicator that has carried Python objects. If a mesh frees
+    such a communicator while an exception unwinds, the process deadlocks.
+    """
+    for comm in _LASTING:
+        if comm.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return comm
+    _LASTING.append(mesh.comm.Dup())
+    return _LASTING[-1]
 
 
 @contextlib.contextmanager

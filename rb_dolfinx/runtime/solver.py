@@ -45,7 +45,7 @@ def prefers_direct(dim: int, unknowns: int, options: Options | None, solves: int
 
 
 def default_options(
-    comm: MPI.Comm, unknowns: int, *, direct: bool, symmetric: bool
+    comm: MPI.Comm, dim: int, unknowns: int, *, direct: bool, symmetric: bool
 ) -> dict[str, Any]:
     """The options of a factorization, or of a Krylov method with algebraic multigrid."""
     if not direct:
@@ -55,7 +55,9 @@ def default_options(
         return options | {"pc_factor_mat_ordering_type": "nd"}
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return options | ({"pc_type": "redundant"} if comm.size > 1 else {})
-    return options | {"pc_factor_mat_solver_type": "mumps"}
+    # In 2D, MUMPS's automatic ordering costs more than it saves; minimum degree is faster.
+    ordering = {"mat_mumps_icntl_7": "0"} if dim == 2 else {}
+    return options | {"pc_factor_mat_solver_type": "mumps"} | ordering
 
 
 class Settings:

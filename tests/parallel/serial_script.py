@@ -119,6 +119,7 @@ corner = {"theta": lambda x: np.where(x[0] + x[1] > 1.8, 1.0, -0.5)}
 seen["bad point"] = failure(lambda: rb.MacroProblem(model, mesh, mu | corner, **data).solve())
 seen["bad file"] = failure(lambda: rb.Cell.from_file(folder / "missing.msh"))
 seen["bad checkpoint"] = failure(lambda: rb.train(problem, checkpoint=folder / "no" / "journal"))
+seen["temporary"] = failure(lambda: print(rb.train(rb.library.laminate()), rb.Isotropic(E=1)))
 trained = rb.train(rb.library.laminate())
 if comm.rank == 0:
 

@@ -114,6 +114,7 @@ def test_the_written_file_has_every_cell(folder, outputs):
         ("bad point", "InputError", "'theta' is outside its range"),
         ("bad file", "FileError", "missing.msh"),
         ("bad checkpoint", "FileError", "journal"),
+        ("temporary", "InputError", "Isotropic takes"),
         ("full disk", "FileError", "No space left"),
     ],
 )
