@@ -157,7 +157,7 @@ class FluxBuilder:
 
     def _metric(self, flux: Array) -> Array:
         strain = self._quadrature.apply(self._compliance, flux.reshape(self._shape))
-        return self._quadrature.weighted(strain)
+        return self._quadrature.weighted(strain, overwrite=True)
 
     def _contrast(self, field: Field, roots: Field) -> float:
         """A bound on a term of the inverse, relative to the inverse at the reference point."""
@@ -181,7 +181,9 @@ class ExactBuilder(FluxBuilder):
         mean = total(self._comm, np.tensordot(self._quadrature.weights, super()._flux(snapshot), 2))
         field = stream_field(self._inverse.at(snapshot.mu))
         if self._streams is None:
-            self._streams = System(workspace.coefficient, forms, field, workspace.options)
+            self._streams = System(
+                workspace.coefficient, forms, forms.matrix(field), workspace.options
+            )
         else:
             self._streams.assemble(field)
         uniform = mean @ QUARTER_TURN

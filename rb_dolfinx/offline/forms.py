@@ -75,7 +75,11 @@ class Forms:
         quadrature = self._quadrature
         flux = np.zeros((*quadrature.weights.shape, len(state)))
         for region, matrices in field.items():
-            flux[quadrature.regions[region]] = state @ matrices if adjoint else matrices @ state
+            values = state @ matrices if adjoint else matrices @ state
+            # Spelled out for a whole cell first, since NumPy is slow on short rows.
+            flux[quadrature.regions[region]] = np.broadcast_to(
+                values, (len(values), *flux.shape[1:])
+            ).copy()
         return self.divergence(flux)
 
     def state(self, unknowns: Array, uniform: Array | None = None) -> Array:

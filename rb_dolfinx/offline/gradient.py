@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rb_dolfinx.cell.geometry import Geometry, invert, tabulate
+from rb_dolfinx.cell.geometry import Geometry, invert, lagrange, tabulate
 from rb_dolfinx.offline.coefficient import Coefficient
 from rb_dolfinx.online.program import Array
 
@@ -25,7 +25,7 @@ class Gradient:
             whole.subset(whole.cells[quadrature.cells]),
             coefficient.kinematics.components,
         )
-        self._weights, self._dim = quadrature.weights, geometry.dim
+        self._quadrature, self._dim = quadrature, geometry.dim
         nodes = dofs[quadrature.cells].astype(np.intp)
         self._unknowns = (components * nodes[:, :, None] + np.arange(components)).reshape(
             len(nodes), dofs.shape[1] * components
@@ -40,7 +40,7 @@ class Gradient:
         if self._folded:
             table = (table @ self._inverses[0]).reshape(*table.shape[:3], -1) @ measure.T
         self._table = table.reshape(self._unknowns.shape[1], -1)
-        self._shape = (*self._weights.shape, len(measure))
+        self._shape = (*quadrature.weights.shape, len(measure))
 
     def apply(self, nodal: Array) -> Array:
         """The states of a field, given by its values at the local and ghost nodes."""
@@ -52,7 +52,7 @@ class Gradient:
 
     def integrate(self, flux: Array, length: int) -> Array:
         """This rank's share of ∫ state(v) · flux, for each of ``length`` basis functions v."""
-        values = flux * self._weights[..., None]
+        values = self._quadrature.weighted(flux)
         if not self._folded:
             values = values.reshape(-1, len(self._measure)) @ self._measure
             values = self._by_jacobian(values) @ self._inverses.swapaxes(1, 2)
@@ -68,12 +68,13 @@ def _inverse_jacobians(geometry: Geometry, reference: Array) -> Array:
     """One inverse for the whole mesh, for each cell or for each point: as few as will do."""
     if not len(geometry.cells):
         return np.eye(geometry.dim)[None]
-    jacobians = np.concatenate(
-        [part.slopes(geometry.points, reference) for part in geometry.parts()]
-    )
-    for first in (np.s_[:, :1], np.s_[:1]):
-        scale = np.abs(jacobians[first]).max(axis=2, keepdims=True)
-        if not (np.abs(jacobians - jacobians[first]) <= _SAME * scale).all():
-            break
-        jacobians = jacobians[first]
+    nodes = geometry.points[geometry.cells]
+    nodes -= nodes[:, :1]
+    jacobians = geometry.slopes(geometry.points, reference[:1])
+    tolerance = _SAME * np.abs(nodes).max(axis=1, keepdims=True)
+    straight = lagrange(geometry.cell_type, geometry.degree).points @ jacobians[:, 0].swapaxes(1, 2)
+    if (np.abs(nodes - straight) > tolerance).any():
+        jacobians = np.concatenate([p.slopes(geometry.points, reference) for p in geometry.parts()])
+    elif (np.abs(nodes - nodes[:1]) <= tolerance).all():
+        jacobians = jacobians[:1]
     return invert(jacobians.reshape(-1, geometry.dim, geometry.dim))[0]

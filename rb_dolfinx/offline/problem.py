@@ -144,7 +144,9 @@ class Problem:
         # Summing energy densities avoids the cancellation in mean - Fᵀ K⁻¹ F at high contrast.
         quadrature = coefficient.quadrature
         states = [forms.state(*pair) for pair in zip(unknowns, coefficient.loads, strict=True)]
-        fluxes = (quadrature.weighted(quadrature.apply(field, state)) for state in states)
+        fluxes = (
+            quadrature.weighted(quadrature.apply(field, state), overwrite=True) for state in states
+        )
         local = [[flux @ state.ravel() for state in states] for flux in fluxes]
         energy = total(quadrature.comm, local).T
         return unknowns, (energy + energy.T) / 2 if coefficient.symmetric else energy
@@ -157,7 +159,7 @@ class Problem:
             require_room_to_solve(
                 coefficient.domain, coefficient.kinematics, coefficient.degree, options
             )
-            system = System(coefficient, self._forms, field, options)
+            system = System(coefficient, self._forms, self._forms.matrix(field), options)
             self._system = dict(options or {}), system
         elif theta is None:
             self._system[1].assemble(field)

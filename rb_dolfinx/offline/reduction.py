@@ -98,7 +98,10 @@ class Reduction:
         workspace, theta = self.workspace, self._matrices.terms.weights(mu)
         if self._system is None:
             system = System(
-                workspace.coefficient, workspace.forms, workspace.field, workspace.options
+                workspace.coefficient,
+                workspace.forms,
+                workspace.reference.blank_matrix(),
+                workspace.options,
             )
             self._system = None, system
         previous, system = self._system

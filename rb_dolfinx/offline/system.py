@@ -32,7 +32,7 @@ class System:
     """A matrix K, singular by its rigid modes, and solves with loads that do no work on them.
 
     Args:
-        field: The coefficient to begin with, on all regions.
+        matrix: K to begin with, with the whole cell's sparsity. The system takes it over.
         solves: About how many right-hand sides each matrix will serve.
         symmetric: Whether the matrices are symmetric, if not as the coefficient.
     """
@@ -41,7 +41,7 @@ class System:
         self,
         coefficient: Coefficient,
         forms: Forms,
-        field: Field,
+        matrix: PETSc.Mat,
         options: Options | None,
         *,
         solves: int = 1,
@@ -58,12 +58,16 @@ class System:
         if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
             defaults |= {"pc_factor_zeropivot": 0} if self.direct else {"ksp_divtol": 1e30}
         self._solver = LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)
-        self._matrix = forms.matrix(field)
+        self._matrix = matrix
         if not self.direct and coefficient.kinematics.has_rotations:
             fractions = domain.lattice.fractions(forms.space.points) - 0.5
             modes = coefficient.kinematics.rigid_modes(fractions @ domain.lattice.vectors)
             set_near_nullspace(self._comm, self._matrix, modes)
         self._restrain()
+
+    def blank_matrix(self) -> PETSc.Mat:
+        """A zero matrix with the sparsity of K, which saves another system its assembly."""
+        return self._matrix.duplicate()
 
     def assemble(self, field: Field) -> None:
         """Make K the matrix of a field."""

@@ -39,20 +39,21 @@ class Quadrature:
         volumes = domain.geometry.weights(self.reference, weights)
         self.weights = volumes[self.cells] / domain.lattice.volume
         self.count = domain.size * len(weights)
+        self._spread = np.empty(0)
 
-    def apply(self, field: Field, vectors: Array, *, transpose: bool = False) -> Array:
-        """The product of a field, which is zero outside its regions, and a vector at each point."""
-        result = np.zeros_like(vectors)
-        for region, matrices in field.items():
-            span = self.regions[region]
-            result[span] = product(
-                matrices.swapaxes(2, 3) if transpose else matrices, vectors[span]
-            )
+    def apply(self, field: Field, vectors: Array) -> Array:
+        """The product of a field on all regions and a vector at each point."""
+        result = np.empty(vectors.shape)
+        for region, span in enumerate(self.regions):
+            product(field[region], vectors[span], out=result[span])
         return result
 
-    def weighted(self, vectors: Array) -> Array:
+    def weighted(self, vectors: Array, *, overwrite: bool = False) -> Array:
         """Vectors times the weights, flattened, so that a dot product is an integral."""
-        return (vectors * self.weights[..., None]).ravel()
+        if len(self._spread) != vectors.size:  # NumPy broadcasts slowly along so short an axis
+            self._spread = self.weights.repeat(vectors.shape[2])
+        flat = vectors.ravel()
+        return np.multiply(flat, self._spread, out=flat if overwrite else None)
 
     def mean(self, field: Field, size: int) -> Array:
         """The average of a field over the lattice cell."""
@@ -65,11 +66,14 @@ class Quadrature:
         return total(self.comm, mean)
 
 
-def product(matrices: Array, vectors: Array) -> Array:
+def product(matrices: Array, vectors: Array, out: Array | None = None) -> Array:
     """One region of a field, applied to the vectors on its points."""
+    out = np.empty(vectors.shape) if out is None else out
     if matrices.shape[:2] == (1, 1):
-        return (vectors.reshape(-1, vectors.shape[-1]) @ matrices[0, 0].T).reshape(vectors.shape)
-    return np.einsum("cpij,cpj->cpi", matrices, vectors)
+        width = vectors.shape[2]
+        np.matmul(vectors.reshape(-1, width), matrices[0, 0].T.copy(), out=out.reshape(-1, width))
+        return out
+    return np.einsum("cpij,cpj->cpi", matrices, vectors, out=out)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ class Workspace:
 
     def fixed_system(self, field: Field) -> System:
         """A symmetric system that is set up once and solved often."""
-        arguments = self.coefficient, self.forms, field, self.options
+        arguments = self.coefficient, self.forms, self.forms.matrix(field), self.options
         return System(*arguments, solves=self.reference_solves, symmetric=True)
 
 
