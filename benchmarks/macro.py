@@ -15,9 +15,12 @@ import rb_dolfinx as rb
 from benchmarks.measure import Row, best_times, ratio
 from benchmarks.online import paper_model
 
+USUAL_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+SAME_SOLVER = USUAL_SOLVER | {"pc_type": "cholesky", "mat_mumps_icntl_7": "0"}
+
 
 def macro_solve(quick: bool) -> Iterator[Row]:
-    """Both sides set the problem up, assemble it, and factorize with MUMPS's Cholesky."""
+    """Both sides set the problem up, assemble it and factorize it; ours evaluates the model too."""
     n = 120 if quick else 333
     mesh, model = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n), paper_model()
     x = ufl.SpatialCoordinate(mesh)
@@ -33,23 +36,19 @@ def macro_solve(quick: bool) -> Iterator[Row]:
         macro.solve()
         return macro.error_bound + macro.max_relative_bound
 
-    def given() -> dolfinx.fem.Function:
+    def given(options: dict[str, object]) -> dolfinx.fem.Function:
         space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         facets = dolfinx.mesh.locate_entities_boundary(mesh, 1, side(1))
         bc = dolfinx.fem.dirichletbc(
             0.0, dolfinx.fem.locate_dofs_topological(space, 1, facets), space
         )
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": 0,  # the ordering that MacroProblem uses
-        }
         a = ufl.inner(field.tensor * ufl.grad(u), ufl.grad(v)) * field.dx
         return dolfinx.fem.petsc.LinearProblem(
             a, v * ufl.ds, bcs=[bc], petsc_options=options, petsc_options_prefix="given_"
         ).solve()
 
-    label = f"{2 * n * n:,} triangles: with our model and bounds / given field"
-    yield ratio(label, *best_times(ours, given), at_most=2)
+    times = best_times(ours, lambda: given(SAME_SOLVER), lambda: given(USUAL_SOLVER))
+    label = f"{2 * n * n:,} triangles with bounds / given field"
+    yield ratio(f"{label}, same solver", times[0], times[1], at_most=2)
+    yield ratio(f"{label}, MUMPS's LU", times[0], times[2])

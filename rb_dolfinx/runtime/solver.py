@@ -27,7 +27,7 @@ _DIRECT_LIMIT_3D = 5000
 _SMALL_SYSTEM = 3000
 _MULTIGRID = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
+    "pc_gamg_threshold": 0.002,
     "pc_gamg_reuse_interpolation": False,
     "pc_gamg_coarse_eq_limit": 300,
     "ksp_max_it": 5000,
