@@ -65,12 +65,17 @@ def one_by_one(mu: Mapping[str, np.ndarray]) -> list[dict[str, float]]:
     return [dict(zip(mu, row, strict=True)) for row in np.transpose([*mu.values()]).tolist()]
 
 
-def per_point(model: rb.Model, count: int, bounds: bool = True) -> float:
-    """The time for each tensor of a batch, with its lower end and its bound if asked."""
+def evaluation(model: rb.Model, count: int, bounds: bool = True) -> Callable[[], object]:
+    """The action that evaluates a batch, with its lower end and its bound if asked."""
     mu = random_points(model.parameters, count)
 
     def evaluate() -> object:
         result = model.evaluate(mu, bounds=bounds)
         return (result.tensor, result.lower, result.bound) if bounds else result.tensor
 
-    return best_times(evaluate)[0] / count
+    return evaluate
+
+
+def per_point(model: rb.Model, count: int, bounds: bool = True) -> float:
+    """The time for each tensor of a batch."""
+    return best_times(evaluation(model, count, bounds), repeats=9)[0] / count

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import tracemalloc
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 import rb_dolfinx as rb
-from benchmarks.measure import Row, best_times, one_by_one, per_point, random_points, ratio
+from benchmarks.measure import (
+    Row,
+    best_times,
+    evaluation,
+    one_by_one,
+    per_point,
+    random_points,
+    ratio,
+)
 from benchmarks.peer import Peer
 
 # The full solve gets the best of these, as well as the automatic choice.
@@ -33,10 +41,10 @@ def paper_model(n: int = 20, size: int = 20, certificate: str = "flux") -> rb.Mo
     return rb.train(problem, tol=0, max_size=size, certificate=certificate, progress=False)
 
 
-def per_solve(problem: Any, count: int) -> float:
+def per_solve(problem: Any, count: int, solvers: Sequence[Any] = SOLVERS) -> float:
     """The time for each full solve, with preassembled terms and a kept symbolic factorization."""
     points, times = one_by_one(random_points(problem.parameters, count)), []
-    for options in SOLVERS:
+    for options in solvers:
         problem.solve(points[0], petsc_options=options)
         (time,) = best_times(
             lambda o=options: [problem.solve(p, petsc_options=o) for p in points], repeats=2
@@ -83,24 +91,28 @@ def against_pymor(quick: bool) -> Iterator[Row]:
 def kernel(quick: bool) -> Iterator[Row]:
     """What the bracket and the gradient add, and how far the kernel is from the machine's peak."""
     count, matrix = 10_000 if quick else 100_000, np.random.default_rng(0).random((1200, 1200))
-    rate = 2 * len(matrix) ** 3 / best_times(lambda: matrix @ matrix)[0]
-    yield Row("DGEMM rate, Gflop/s", rate / 1e9, "")
     for size in (20, 40):
         model, order = paper_model(size=size), size + 2
-        mu = random_points(model.parameters, count)
-        tensor, bracket = per_point(model, count, bounds=False), per_point(model, count)
+        dgemm, *times = best_times(
+            lambda: matrix @ matrix,
+            evaluation(model, count, bounds=False),
+            evaluation(model, count),
+            partial(model.gradient, random_points(model.parameters, count)),
+            repeats=15,
+        )
+        rate, (tensor, bracket, gradient) = 2 * len(matrix) ** 3 / dgemm, np.divide(times, count)
         # Assembling the lower triangle from the terms, then one Cholesky factorization.
         flops = model.num_terms * order * (order + 1) + order**3 / 3
-        yield ratio(f"N = {size}: tensor / its flops at that rate", tensor, flops / rate, at_most=6)
+        label = f"N = {size}: tensor / its flops at DGEMM's {rate / 1e9:.0f} Gflop/s"
+        yield ratio(label, tensor, flops / rate, at_most=6)
         yield ratio(f"N = {size}: with the bracket / tensor", bracket, tensor, at_most=3)
-        gradient = best_times(lambda m=model, p=mu: m.gradient(p))[0] / count
         yield ratio(f"N = {size}: gradient / tensor", gradient, tensor, at_most=3)
 
 
 def large_batches(quick: bool) -> Iterator[Row]:
     """Time in proportion to the points, and bounded work space."""
     count, model = 100_000 if quick else 1_000_000, paper_model()
-    large, small = (n * per_point(model, n) for n in (count, count // 10))
+    large, small = best_times(evaluation(model, count), evaluation(model, count // 10))
     yield ratio(f"{count:,} points / a tenth of them", large, small, at_most=12)
     mu = random_points(model.parameters, count)
     tracemalloc.start()
@@ -123,7 +135,7 @@ def against_the_full_solve(quick: bool) -> Iterator[Row]:
     if not quick:
         cases.append(("3D lattice", rb.library.strut_lattice("elasticity", dim=3), 1000, 1000))
     for name, problem, points, target in cases:
-        model, solve = rb.train(problem, progress=False), per_solve(problem, 2)
+        model, solve = rb.train(problem, progress=False), per_solve(problem, 2, SOLVERS[:2])
         label = f"{name} (N = {model.size}): full solve"
         yield ratio(f"{label} / tensor", solve, per_point(model, points, False), at_least=target)
         yield ratio(f"{label} / with bracket", solve, per_point(model, points))

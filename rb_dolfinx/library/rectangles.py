@@ -71,7 +71,7 @@ def strut_lattice(
     *,
     dim: int = 2,
     thickness: tuple[float, float] = (0.15, 0.5),
-    n: int = 18,
+    n: int = 30,
     degree: int = 1,
     materials: Materials | None = None,
     parameters: Parameters | None = None,
