@@ -1,0 +1,63 @@
+"""Files that releases wrote keep opening. Never write the files in tests/data again: add to them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rb_dolfinx as rb
+from helpers import full_tensors, random_points
+
+DATA = Path(__file__).with_name("data")
+IMAGE = [[0, 1, 1], [0, 0, 1], [0, 0, 0]]
+RANGES = {"k": (0.5, 4)}
+
+
+def composite():
+    solids = {0: rb.Isotropic(E=1, nu=0.3, alpha=1), 1: rb.Isotropic(E="k", nu=0.2, alpha=2)}
+    return rb.Elasticity(rb.Cell.from_voxels(IMAGE), solids, parameters=RANGES)
+
+
+def conduction(material):
+    return rb.Conduction(rb.Cell.from_voxels(IMAGE), {0: 1, 1: material}, parameters=RANGES)
+
+
+# The problem behind each model file, and the options that it was trained with.
+MODELS = {
+    "thermal": (composite, {"tol": 1e-3}),
+    "hall": (lambda: conduction([[2, "k"], ["-k", 2]]), {"tol": 1e-3}),
+    "interpolated": (lambda: conduction("exp(y0 / k)"), {"tol": 1e-3}),
+    "shaped": (lambda: rb.library.laminate(), {"tol": 1e-3, "certificate": "exact"}),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_version_1_model_opens_whole(name):
+    model, problem = rb.load(DATA / f"model-v1-{name}.npz"), MODELS[name][0]()
+    assert model.parameters == problem.parameters
+    assert model.converged and model.history[-1].size == model.size
+    assert model.certified == (name != "interpolated")
+
+    mu = random_points(model.parameters, 5)
+    result = model.evaluate(mu)
+    assert (np.abs(result.tensor - full_tensors(problem, mu)) <= result.bound).all()
+    assert result.relative_bound.max() <= 1e-3
+
+    point, strain = {key: values[0] for key, values in mu.items()}, np.ones(result.tensor.shape[1])
+    stored, solved = (rb.localize(source, point, strain) for source in (model, problem))
+    np.testing.assert_allclose(stored.points, solved.points, atol=1e-14)
+    np.testing.assert_allclose(stored.stress, solved.stress, atol=0.05 * abs(solved.stress).max())
+
+
+@pytest.mark.parametrize("certificate", ["flux", "residual"])
+def test_a_version_1_checkpoint_resumes(tmp_path, certificate):
+    path = Path(shutil.copy(DATA / f"checkpoint-v1-{certificate}", tmp_path))
+    before, options = path.read_bytes(), {"certificate": certificate, "checkpoint": path}
+    assert rb.train(composite(), tol=0, max_size=4, **options).size == 4
+    assert path.read_bytes() == before  # all four steps came from the file
+
+    model, mu = rb.train(composite(), tol=1e-6, **options), random_points(RANGES, 5)
+    result = model.evaluate(mu)
+    assert model.converged
+    assert (np.abs(result.tensor - full_tensors(composite(), mu)) <= result.bound).all()
