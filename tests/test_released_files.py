@@ -1,13 +1,13 @@
-"""Files that releases wrote keep opening. Never write the files in tests/data again: add to them."""
+"""Files that releases wrote keep opening. Add to tests/data, and never write a file again."""
 
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import full_tensors, random_points
 
 import rb_dolfinx as rb
-from helpers import full_tensors, random_points
 
 DATA = Path(__file__).with_name("data")
 IMAGE = [[0, 1, 1], [0, 0, 1], [0, 0, 0]]

@@ -60,6 +60,10 @@ class Formula:
         self.names: frozenset[str] = own.union(*(arg.names for arg in args))
         self.key: int = hash((zlib.crc32(f"{op}{value!r}".encode()), *(a.key for a in args)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy must be the shared node again, since nodes are compared by identity.
+        return _node, (self.op, self.args, self.value)
+
     def __add__(self, other: Formula | float) -> Formula:
         return apply("+", self, other)
 

@@ -1,3 +1,4 @@
+import copy
 import tracemalloc
 
 import numpy as np
@@ -82,6 +83,12 @@ def test_round_off_at_the_ends_of_a_range_is_accepted(paper_model):
     ends = paper_model.evaluate(CENTRE | {"b1": [0.15, 0.35], "theta": [0.0, -0.99]})
     mu = CENTRE | {"b1": [0.15 - 1e-16, 0.35 + 1e-16], "theta": [1e-17, -0.99 - 2e-16]}
     np.testing.assert_allclose(paper_model.evaluate(mu).tensor, ends.tensor, atol=1e-14)
+
+
+def test_a_copy_of_a_model_has_the_same_gradient(paper_model, tmp_path):
+    paper_model.save(tmp_path / "model.npz")
+    twin = copy.deepcopy(rb.load(tmp_path / "model.npz"))
+    np.testing.assert_array_equal(twin.gradient(CENTRE)["b1"], paper_model.gradient(CENTRE)["b1"])
 
 
 def voxel_problem(physics, materials):
