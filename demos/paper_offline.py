@@ -47,7 +47,7 @@ def _draw(sizes: list[int], curves: dict[str, np.ndarray]) -> None:
     bound.semilogy(sizes, curves["test"], "s-", label="test sample")
     bound.set_title("Worst relative bound of $A^*_{ii}$")
     error.semilogy(sizes, curves["corrector"], "o-", label="correctors in $H^1$")
-    error.semilogy(sizes, curves["share"], ":", color="C0", label=r"the same, over $\|w_i\|$")
+    error.semilogy(sizes, curves["share"], ":", color="C0", label=r"correctors, over $\|w_i\|$")
     error.semilogy(sizes, curves["output"], "s-", label="outputs $A^*_{ii}$, relative")
     error.set_title("Worst true error on the test sample")
     low, median, high = np.percentile(curves["effectivity"], [0, 50, 100], axis=1)

@@ -26,6 +26,7 @@ def tables(cell_sizes: list[int], epsilons: list[float]) -> list[dict[str, float
         rows += [common | _row(problem, model, epsilon) for epsilon in epsilons]
 
     say("", "Table 1. Seconds for the tensors of the macro problem (h_hom = 1.5 eps, delta = 0.2)")
+    say("  (h_Y, h_hom: the cell's and the macro mesh's spacing; N/dofs: basis over unknowns)")
     say("  N/dofs   h_Y    eps  triangles  offline  RB tensor  with bound  FE direct")
     for r in rows:
         say(

@@ -4,6 +4,7 @@
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from rb_dolfinx.online.errors import (
@@ -89,4 +90,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    # help() fetches every name that is listed, which must not fail on a NumPy-only install.
+    return [name for name in __all__ if name not in _LAZY or find_spec("dolfinx")]

@@ -59,9 +59,10 @@ class Domain:
         self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
         self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
         crack = None
-        if self.has_holes and not voxels:
+        overfull = (filled := sum(self.fractions.values())) > 1.001
+        if self.has_holes and not voxels and not (overfull and self.lattice.overhangs):
             crack = connectivity.find_cracks(mesh, self.lattice, self.surface, phases)
-        if (filled := sum(self.fractions.values())) > 1.001:
+        if overfull:
             raise InputError(f"The mesh has {filled:.4g} times the volume of its lattice cell.")
         if self.has_holes:
             self.connectivity = connectivity.analyse(mesh, self.lattice, self.surface)

@@ -160,7 +160,10 @@ class Conditions:
             if not listed or ((facets < 0) | (facets >= count)).any():
                 raise InputError(f"In {kind}, `where` must be a callable of x or facet indices.")
         if not anywhere(self._comm, len(facets)):
-            raise InputError(f"A {kind} condition marks no facet of the boundary.")
+            raise InputError(
+                f"The {kind} condition with the value {value!r} marks no facet of the boundary. "
+                "To hold a single point, pass a DirichletBC."
+            )
         return np.unique(facets).astype(np.int32), value
 
     def _exterior(self, facets: np.ndarray) -> np.ndarray:

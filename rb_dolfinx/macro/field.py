@@ -19,6 +19,7 @@ from rb_dolfinx.online.parameters import require_whole
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.online.result import Result
 from rb_dolfinx.runtime.parallel import comm_of, joined, largest, together
+from rb_dolfinx.runtime.threads import one_thread
 
 
 class EffectiveField:
@@ -109,7 +110,7 @@ class EffectiveField:
         # A uniform material, or one with no parameters, takes a single evaluation.
         uniform = all(array.size and (array == array.flat[0]).all() for array in values.values())
         mu = {name: array.flat[0] for name, array in values.items()} if uniform else values
-        with together(self._comm):
+        with together(self._comm), one_thread():
             result = self._model.evaluate(mu, bounds=bounds)
         # Reduced here, so that one rank alone may read it.
         self._worst = float(largest(self._comm, result.relative_bound)) if bounds else None

@@ -57,7 +57,8 @@ class MacroProblem:
         neumann: Pairs ``(where, value)`` for stress · normal: the inflow, or the traction.
         source: The heat source or the body force.
         temperature: The temperature change, for a model with thermal expansion.
-        degree: The degree of the Lagrange elements, unless ``u`` is given.
+        degree: The degree of the Lagrange elements, unless ``u`` is given. By default that of
+            the mesh's geometry, since lower ones miss linear fields on curved cells.
         u: The function to solve for. A nonlinear solve starts from its values.
         petsc_options: Options of PETSc's KSP and SNES, in place of the automatic choice.
 
@@ -77,7 +78,7 @@ class MacroProblem:
         neumann: Sequence[Any] = (),
         source: Any = 0.0,
         temperature: Any = None,
-        degree: int = 1,
+        degree: int | None = None,
         u: dolfinx.fem.Function | None = None,
         petsc_options: Options | None = None,
     ) -> None:
@@ -86,7 +87,7 @@ class MacroProblem:
         self._model, self._mesh, self._kinematics = model, mesh, kinematics
         self._mu, self._temperature = dict(contents.ranges.check_names(mu)), temperature
         self._solution: _Solution | None = None
-        self.u = _unknown(model, mesh, degree, u)
+        self.u = _unknown(model, mesh, _degree(mesh, degree), u)
         self.residuals: list[float] = []
         space = self.u.function_space
         degree = space.ufl_element().degree
@@ -117,10 +118,10 @@ class MacroProblem:
 
     @staticmethod
     def samples(
-        mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any], *, degree: int = 1
+        mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any], *, degree: int | None = None
     ) -> dict[str, Array]:
         """The parameter values that such a problem asks for, to pass to ``train(samples=...)``."""
-        return EffectiveField.samples(mesh, mu, degree=_rule(mesh, degree))
+        return EffectiveField.samples(mesh, mu, degree=_rule(mesh, _degree(mesh, degree)))
 
     def solve(self) -> dolfinx.fem.Function:
         """Solve with the current parameters and data, and return ``u``.
@@ -173,6 +174,8 @@ class MacroProblem:
         """The strain and the stress inside the cell at one macro point; see `localize`."""
         self._solved()
         point = real_array(x, "x").reshape(1, -1)
+        if point.size > 3:
+            raise InputError("localize takes one point at a time.")
         state = probe(self._model, self.u, self._mu, self._temperature, point)
         strain, heat = np.split(state.loads[0], [self._kinematics.strains])
         return localize(self._model, state.mu.point(0), strain, temperature=heat.sum())
@@ -189,6 +192,15 @@ class MacroProblem:
             **{f"mu_{name}": values for name, values in self.field._sources().items()},
         }
         write_functions(path, self.u, cell_means(self._kinematics, solution.weights, fields))
+
+    def __repr__(self) -> str:
+        space = self.u.function_space
+        unknowns = space.dofmap.index_map.size_global * space.dofmap.bs
+        kind = "Linear" if self._tangent is None else "Nonlinear"
+        state = "not solved yet"
+        if self._solution is not None:
+            state = f"worst relative bound of the tensor {self.max_relative_bound:.2e}"
+        return f"{kind} {self._kinematics.name} macro problem with {unknowns:,} unknowns, {state}"
 
     def _solve(self) -> None:
         if (tangent := self._tangent) is None:
@@ -219,9 +231,14 @@ class MacroProblem:
         return self._solution
 
 
-def _rule(mesh: dolfinx.mesh.Mesh, degree: int) -> int:
-    require_whole("degree", degree, 1)
+def _degree(mesh: dolfinx.mesh.Mesh, degree: int | None) -> int:
     require_mesh(mesh)
+    degree = Geometry.of(mesh).degree if degree is None else degree
+    require_whole("degree", degree, 1)
+    return degree
+
+
+def _rule(mesh: dolfinx.mesh.Mesh, degree: int) -> int:
     geometry = Geometry.of(mesh)
     return geometry.positive_degree(geometry.quadrature_degree(degree))
 
@@ -230,12 +247,10 @@ def _unknown(
     model: Model, mesh: dolfinx.mesh.Mesh, degree: int, u: dolfinx.fem.Function | None
 ) -> dolfinx.fem.Function:
     kinematics = contents_of(model).kinematics
-    require_mesh(mesh)
     if Geometry.of(mesh).dim != kinematics.dim:
         raise InputError(f"The model needs a {kinematics.dim}D DOLFINx mesh.")
     shape = unknown_shape(kinematics)
     if u is None:
-        require_whole("degree", degree, 1)
         return dolfinx.fem.Function(
             dolfinx.fem.functionspace(mesh, ("Lagrange", degree, shape)), name="u"
         )

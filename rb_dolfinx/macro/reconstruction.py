@@ -21,7 +21,7 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import Batch, real_array
 from rb_dolfinx.online.program import Array
-from rb_dolfinx.runtime.parallel import comm_of, together
+from rb_dolfinx.runtime.parallel import comm_of, largest, notify, smallest, together
 
 _CHUNK = 10_000
 
@@ -70,7 +70,8 @@ def reconstruct(
         u: The homogenized solution.
         mu: The field of each parameter, as for `EffectiveField`.
         where: Points of shape ``(points, dim)``, or a fine DOLFINx mesh.
-        epsilon: The scale of the microstructure: the cell coordinate is y = x / epsilon.
+        epsilon: The period in the part over that of the cell, so that y = x / epsilon. It is 1
+            for a cell that is given in the part's units.
         temperature: The temperature change, for a model with thermal expansion.
 
     Raises:
@@ -86,13 +87,21 @@ def reconstruct(
         raise InputError(f"u must be a DOLFINx function of shape {shape} in {kinematics.dim}D.")
     if temperature is not None:
         require_thermal(kinematics)
-    interior = Interior(contents.fields.get())
+    interior, mesh = Interior(contents.fields.get()), u.function_space.mesh
+    period, comm = epsilon * np.abs(contents.fields.get().lattice).max(), comm_of(mesh)
+    extent = (largest(comm, mesh.geometry.x, 0) - smallest(comm, mesh.geometry.x, 0)).max()
+    if period < 1e-7 * extent:
+        notify(
+            comm,
+            f"With epsilon = {epsilon:g} the period is {period:.3g}, in a part of size "
+            f"{extent:.3g}. For a cell that is already in the part's units, epsilon is 1.",
+        )
 
     def at(points: Array) -> tuple[Array, Array, np.ndarray]:
         state = probe(model, u, mu, temperature, points)
         value, gradient = state.values.copy(), state.gradients.copy()
         solid = np.empty(len(points), bool)
-        with together(comm_of(u.function_space.mesh)):
+        with together(comm):
             for span, values in state.mu.chunks(_CHUNK):
                 count, loads = span.stop - span.start, state.loads[span]
                 amplitudes = interior.amplitudes(values, count)

@@ -32,7 +32,7 @@ def call(name: str, source: Any, points: Array) -> Array:
         x = np.zeros((3, len(points)))
         x[: points.shape[1]] = points.T
         source = source(x)
-    elif np.ndim(source):
+    elif np.ndim(source) or isinstance(source, str):
         raise InputError(f"{name!r} must be a number, a UFL expression or a callable of x.")
     values = real_array(source, f"The field {name!r}")
     if values.shape not in ((), (len(points),)):

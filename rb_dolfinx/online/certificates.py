@@ -11,14 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from rb_dolfinx.online.kernel import BorderedSum
+from rb_dolfinx.online.kernel import BorderedSum, group_size
 from rb_dolfinx.online.program import Array
 
 # Young's inequality splits (norm + error)² into (1 + t) norm² + (1 + 1/t) error².
 _YOUNG = 1e-3
 # A wide gap is close to singular, and its own round-off must not close it in any direction.
 _GAP_ROUND_OFF = 1e-14
-_RESIDUAL_BYTES = 1 << 20
 _RESIDUAL_STAGES = 4
 
 
@@ -82,14 +81,15 @@ class ResidualBound:
 
     def _gap(self, side: int, primal: BorderedSum, theta: Array, alpha: Array, x: Array) -> Array:
         order, border, points = x.shape
+        weights = np.ascontiguousarray(theta.T)
         by_point = np.ascontiguousarray(x.transpose(2, 1, 0))
         gram = np.zeros((points, border, border))
         for first, block in self._stages[side]:
-            group = max(16, _RESIDUAL_BYTES // block[0].nbytes)
+            group = group_size(block)
             flat = block.reshape(len(block), -1)
             for start in range(0, points, group):
                 span = slice(start, start + group)
-                operator = (theta[:, span].T @ flat).reshape(-1, *block.shape[1:])
+                operator = (weights[span] @ flat).reshape(-1, *block.shape[1:])
                 residual = by_point[span, :, first:] @ operator
                 gram[span] += residual @ residual.transpose(0, 2, 1)
         missed = order * (self.errors[side].T @ np.abs(theta)) ** 2

@@ -15,7 +15,8 @@ from rb_dolfinx.online.program import Array
 # Elimination across the points beats one LAPACK call per point for many small matrices.
 _MIN_POINTS_ACROSS = 200
 _MAX_SIZE_ACROSS = 54
-_LAPACK_BYTES = 1 << 20
+# OpenBLAS starts threads above this many multiplications, and they stall on a busy machine.
+_SERIAL_PRODUCT = 500_000
 
 
 class BorderedSum:
@@ -121,9 +122,9 @@ class BorderedSum:
     def _matrices(self, theta: Array) -> Iterator[Array]:
         """The assembled matrices, points first, in groups that fit the cache."""
         flat = self.terms.reshape(len(self.terms), -1)
-        group = max(16, _LAPACK_BYTES // (8 * self.order**2))
+        group = group_size(self.terms)
         for start in range(0, theta.shape[1], group):
-            part = theta[:, start : start + group].T
+            part = np.ascontiguousarray(theta[:, start : start + group].T)
             matrix = part @ flat
             matrix[:, :: self.order + 1] += np.abs(part) @ self.slack
             yield matrix.reshape(-1, self.order, self.order)
@@ -162,6 +163,12 @@ class BorderedSum:
     @cached_property
     def _huge_corner(self) -> Array:
         return 1e300 * np.eye(self.border)
+
+
+def group_size(terms: Array) -> int:
+    """For how many points to sum the terms at once: within the cache, and on one thread."""
+    serial = _SERIAL_PRODUCT // max(terms.size, 1)
+    return serial if serial >= 4 else 16  # terms this large must be read as seldom as we can
 
 
 def _batch_last(parts: list[Array]) -> Array:

@@ -76,7 +76,9 @@ class Ranges(Mapping[str, tuple[float, float]]):
         if mu.keys() != self._ranges.keys():
             faults = [f"unknown parameter {name!r}" for name in mu if name not in self]
             faults += [f"missing parameter {name!r}" for name in self if name not in mu]
-            raise InputError(f"Found {', '.join(faults)}. The parameters are: {self}.")
+            raise InputError(
+                f"The values do not fit: {', '.join(faults)}. The parameters are {self}."
+            )
         return mu
 
     def check(self, mu: Mapping[str, Any] | None) -> Batch:
@@ -159,5 +161,7 @@ def _checked_range(name: Any, ends: Any) -> tuple[float, float]:
         )
     pair = real_array(ends, f"The range of {name!r}")
     if pair.shape != (2,) or not np.isfinite(pair).all() or pair[0] > pair[1]:
-        raise InputError(f"The range of {name!r} must be finite (low, high), not {ends!r}.")
+        raise InputError(
+            f"The range of {name!r} must be finite (low, high), ascending, not {ends!r}."
+        )
     return float(pair[0]), float(pair[1])

@@ -60,7 +60,10 @@ def _convert(node: ast.expr, scope: Mapping[str, Formula], depth: int) -> Formul
         case ast.Name(id=name) if name in scope:
             return scope[name]
         case ast.Name(id=name):
-            raise InputError(f"unknown name {name!r}; the known names are {list(scope)}.")
+            raise InputError(
+                f"unknown name {name!r}; the known names are {list(scope)}. Declare parameters "
+                "with parameters={name: (low, high)}."
+            )
         case ast.UnaryOp(op=ast.UAdd(), operand=operand):
             return below(operand)
         case ast.UnaryOp(op=ast.USub(), operand=operand):

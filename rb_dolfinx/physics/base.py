@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.shape import Shape
+from rb_dolfinx.offline.coefficient import Coefficient
 from rb_dolfinx.offline.footprint import require_room_to_solve
 from rb_dolfinx.offline.problem import Problem
 from rb_dolfinx.online.errors import InputError
@@ -16,6 +17,7 @@ from rb_dolfinx.online.parameters import Ranges
 from rb_dolfinx.physics.material import Material, Scope, by_phase
 from rb_dolfinx.physics.phasewise import phasewise_coefficient
 from rb_dolfinx.physics.written_out import written_coefficient
+from rb_dolfinx.runtime.parallel import notify
 from rb_dolfinx.runtime.solver import Options
 
 Parameters = Mapping[str, tuple[float, float]]
@@ -40,6 +42,7 @@ class Physics(Problem):
         kinematics = replace(self._checked_kinematics(cell, degree, petsc_options), thermal=thermal)
         coefficient = phasewise_coefficient(domain, kinematics, ranges, laws, shape, degree)
         super().__init__(cell, coefficient, petsc_options)
+        _notice_unused(coefficient)
 
     @classmethod
     def from_terms(
@@ -68,6 +71,7 @@ class Physics(Problem):
         )
         problem = cls.__new__(cls)
         Problem.__init__(problem, cell, coefficient, petsc_options)
+        _notice_unused(coefficient)
         return problem
 
     @staticmethod
@@ -82,3 +86,9 @@ class Physics(Problem):
         kinematics = cls._kinematics(cell)
         require_room_to_solve(domain, kinematics, degree, options)
         return kinematics
+
+
+def _notice_unused(coefficient: Coefficient) -> None:
+    formulas = [*coefficient.law.weights, *(motion.amplitude for motion in coefficient.motions)]
+    if unused := [n for n in coefficient.ranges if not any(n in f.names for f in formulas)]:
+        notify(coefficient.domain.comm, f"No material or shape uses the parameters {unused}.")

@@ -109,6 +109,7 @@ def test_results_scale_with_the_units(size, unit):
 )
 def test_a_formula_in_the_coordinates_is_bracketed(formula, certified):
     ranges = {"a": (0, 5), "c": (0.4, 0.6)}
+    ranges = {name: ends for name, ends in ranges.items() if name in formula}
     problem = rb.Conduction(make_cell(*box((8, 8))), {0: formula}, parameters=ranges)
     model, mu = rb.train(problem), random_points(ranges, 100)
     result = model.evaluate(mu)
@@ -177,3 +178,9 @@ def test_bad_terms_and_degrees_are_refused():
         rb.Conduction.from_terms(cell, [])
     with pytest.raises(rb.InputError, match="degree must be 1 or 2"):
         rb.Conduction(cell, {0: 1}, degree=3)
+
+
+def test_a_parameter_that_nothing_uses_is_reported():
+    cell, ranges = rb.Cell.from_voxels([[0, 1], [1, 1]]), {"k": (1, 2), "w": (0, 1)}
+    with pytest.warns(rb.Notice, match=r"uses the parameters \['w'\]"):
+        rb.Conduction(cell, {0: 1, 1: "k"}, parameters=ranges)

@@ -85,7 +85,10 @@ def read_gmsh(path: Path) -> RawMesh:
     """Parse a Gmsh file. Physical groups are the tags."""
     sections = _split_sections(read_content(path))
     if "MeshFormat" not in sections:
-        raise FileError("it has no $MeshFormat section, so it is not a Gmsh 2.2 or 4.1 mesh")
+        raise FileError(
+            "it has no $MeshFormat section, so it is not a Gmsh 2.2 or 4.1 mesh (meshio writes "
+            "one only with file_format='gmsh' or 'gmsh22')"
+        )
     version, mode, word_size, *byte_order = sections["MeshFormat"].split()
     binary = mode == b"1"
     if not (version.startswith(b"2") or version == b"4.1"):
