@@ -45,7 +45,8 @@ def training(quick: bool) -> Iterator[Row]:
     yield outside_petsc(label, elastic)
 
     n = 24 if quick else 48
-    serial, parallel = (job("conduction", 3, n, "train", ranks) for ranks in (1, 2))
+    runs = [job("conduction", 3, n, "train", ranks) for ranks in (1, 2) * (1 if quick else 3)]
+    serial, parallel = (min(runs[k::2], key=lambda report: report["train"]) for k in (0, 1))
     label = f"Conduction {n}³ training"
     yield outside_petsc(label, serial)
     yield ratio(f"{label}: 1 rank / 2 ranks", serial["train"], parallel["train"], at_least=1.5)

@@ -57,6 +57,9 @@ class System:
         )
         if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
             defaults |= {"pc_factor_zeropivot": 0} if self.direct else {"ksp_divtol": 1e30}
+        if not self.direct and self._comm.size > 1 and self._space.components == 1:
+            # Squaring the graph across ranks costs more set-up than a scalar problem wins back.
+            defaults["pc_gamg_aggressive_square_graph"] = False
         self._solver = LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)
         self._matrix = matrix
         if not self.direct and coefficient.kinematics.has_rotations:

@@ -78,7 +78,7 @@ def test_samples_are_the_values_at_the_quadrature_points(layers):
         (lambda mesh: lambda x: np.where(x[0] < 0.5, 1, np.nan), "NaN at 48 of 96"),
         (lambda mesh: lambda x: x, "one value for each point"),
         (lambda mesh: np.ones(32), "must be a number"),
-        (lambda mesh: "1 + x", "real number"),
+        (lambda mesh: "1 + x", "must be a number, a UFL"),
         (lambda mesh: ufl.SpatialCoordinate(mesh), "scalar on the macro mesh"),
         (lambda mesh: ramp("function", square()), "scalar on the macro mesh"),
         (lambda mesh: ufl.TestFunction(fem.functionspace(mesh, ("P", 1))), "scalar"),
