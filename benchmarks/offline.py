@@ -29,6 +29,12 @@ def job(physics: str, dim: int, n: int, task: str, ranks: int = 1) -> dict[str, 
     return json.loads(output.splitlines()[-1])
 
 
+def best_trainings(cases: list[tuple[int, int]], quick: bool) -> list[dict[str, float]]:
+    """The fastest of three conduction trainings for each (n, ranks). The cases take turns."""
+    runs = [job("conduction", 3, n, "train", ranks) for n, ranks in cases * (1 if quick else 3)]
+    return [min(runs[k :: len(cases)], key=lambda r: r["train"]) for k in range(len(cases))]
+
+
 def outside_petsc(label: str, report: dict[str, float]) -> Row:
     """The share of training that is not spent in PETSc's solves."""
     share = 100 * (1 - report["petsc"] / report["train"])
@@ -45,8 +51,7 @@ def training(quick: bool) -> Iterator[Row]:
     yield outside_petsc(label, elastic)
 
     n = 24 if quick else 48
-    runs = [job("conduction", 3, n, "train", ranks) for ranks in (1, 2) * (1 if quick else 3)]
-    serial, parallel = (min(runs[k::2], key=lambda report: report["train"]) for k in (0, 1))
+    serial, parallel = best_trainings([(n, 1), (n, 2)], quick)
     label = f"Conduction {n}³ training"
     yield outside_petsc(label, serial)
     yield ratio(f"{label}: 1 rank / 2 ranks", serial["train"], parallel["train"], at_least=1.5)
@@ -55,7 +60,7 @@ def training(quick: bool) -> Iterator[Row]:
 def scaling(quick: bool) -> Iterator[Row]:
     """Ten times the unknowns, and the memory of a large solve."""
     sizes = (20, 44) if quick else (24, 52)
-    small, large = (job("conduction", 3, n, "train") for n in sizes)
+    small, large = best_trainings([(n, 1) for n in sizes], quick)
     label = f"{sizes[1]}³ / {sizes[0]}³ cell ({(sizes[1] / sizes[0]) ** 3:.1f}× the unknowns)"
     yield ratio(f"{label}: online time", large["online"], small["online"], at_most=1.2)
     yield ratio(f"{label}: offline time", large["train"], small["train"], at_most=13)
