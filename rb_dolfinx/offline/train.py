@@ -68,7 +68,7 @@ def train(
         certificate: "flux", "residual", "exact", or "auto" for "flux" wherever it applies.
         seed: The seed of the random samples.
         checkpoint: A file that records each step. If it exists, training resumes from it, on
-            any number of ranks and to any tolerance, without repeating a solve.
+            any number of ranks and to any tolerance, without repeating a snapshot.
         petsc_options: PETSc options in place of the problem's.
         progress: Whether to show a progress bar. By default it appears after a second.
 
