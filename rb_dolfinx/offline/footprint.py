@@ -39,14 +39,15 @@ def require_room_to_train(coefficient: Coefficient, options: Options | None) -> 
 def _solve_bytes(
     domain: Domain, kinematics: Kinematics, degree: int, options: Options | None
 ) -> float:
-    geometry, blocks = domain.geometry, kinematics.components**2
+    geometry, components = domain.geometry, kinematics.components
     vertices, *row_lengths = _PATTERNS[geometry.cell_type]
     nodes = domain.size * vertices * degree**domain.dim
     points = domain.size * len(geometry.rule(geometry.quadrature_degree(degree))[1])
-    needed = _BYTES_PER_NONZERO * nodes * blocks * row_lengths[degree - 1]
+    unknowns, row_length = nodes * components, row_lengths[degree - 1] * components
+    needed = _BYTES_PER_NONZERO * unknowns * row_length
     needed += 8 * points * kinematics.strains * (kinematics.loads + 3)
-    if prefers_direct(domain.dim, int(nodes * kinematics.components), options):
+    if prefers_direct(domain.dim, int(unknowns), options, row_length=row_length):
         # Nested dissection fills in n log n entries in 2D and n^(4/3) in 3D.
         fill = 4 * np.log2(nodes + 1) if domain.dim == 2 else 25 * nodes ** (1 / 3)
-        needed += 8 * blocks * nodes * fill
+        needed += 8 * components * unknowns * fill
     return float(needed)

@@ -50,7 +50,10 @@ class System:
         self._forms, self._space = forms, forms.space
         self._comm, domain, size = forms.space.comm, coefficient.domain, forms.space.size
         self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
-        self.direct = prefers_direct(domain.dim, size, options, solves)
+        nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        self.direct = prefers_direct(
+            domain.dim, size, options, solves=solves, row_length=nonzeros / size
+        )
         self._symmetric = symmetric = coefficient.symmetric if symmetric is None else symmetric
         defaults = default_options(
             self._comm, domain.dim, size, direct=self.direct, symmetric=symmetric

@@ -23,6 +23,8 @@ _PREFIXES = (f"rb_dolfinx_{index}_" for index in itertools.count())
 _FACTORIZATIONS = ("lu", "cholesky")
 # A factorization beats multigrid at every size in 2D, and below this many unknowns in 3D.
 _DIRECT_LIMIT_3D = 5000
+# Rows this long (elasticity on quadratic hexahedra) slow multigrid down, but hardly add fill-in.
+_LONG_ROW, _DIRECT_LIMIT_LONG_ROWS = 128, 30_000
 # PETSc's own factorization has less overhead than MUMPS, which wins from here on.
 _SMALL_SYSTEM = 3000
 _MULTIGRID = {
@@ -34,13 +36,20 @@ _MULTIGRID = {
 }
 
 
-def prefers_direct(dim: int, unknowns: int, options: Options | None, solves: int = 1) -> bool:
-    """Whether to factorize, for a matrix that will serve about ``solves`` right-hand sides."""
+def prefers_direct(
+    dim: int, unknowns: int, options: Options | None, *, solves: int = 1, row_length: float = 0
+) -> bool:
+    """Whether to factorize, for a matrix that will serve about ``solves`` right-hand sides.
+
+    ``row_length`` is the mean number of non-zeros in a row, where it is known.
+    """
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"petsc_options must be a mapping, not {options!r}.")
     chosen = _bare(options).get("pc_type")
     if chosen is not None:
         return chosen in _FACTORIZATIONS
+    if row_length >= _LONG_ROW and unknowns <= _DIRECT_LIMIT_LONG_ROWS:
+        return True
     return dim == 2 or unknowns <= _DIRECT_LIMIT_3D * solves ** (1 / 3)
 
 

@@ -114,6 +114,16 @@ def test_multigrid_is_chosen_for_a_large_3d_cell_and_agrees_with_a_factorization
     np.testing.assert_allclose(automatic, direct, atol=1e-12)
 
 
+@pytest.mark.parametrize(("n", "degree", "direct"), [(12, 1, False), (6, 2, True)])
+def test_at_equal_size_only_the_quadratic_elastic_cell_is_factorized(n, degree, direct):
+    materials = {0: rb.Isotropic(E=1, nu=0.3), 1: rb.Isotropic(E=5, nu=0.2)}
+    problem = rb.Elasticity(rb.Cell.from_voxels(centred_box(n, 3)), materials, degree=degree)
+    automatic = problem.solve().tensor
+    assert problem._system[1].direct == direct
+    other = problem.solve(petsc_options={"pc_type": "gamg" if direct else "cholesky"}).tensor
+    np.testing.assert_allclose(automatic, other, atol=1e-10)
+
+
 def test_a_cell_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
     with pytest.raises(rb.SolverError, match=r"estimated [\d,.]+ GB"):
         rb.Cell.from_voxels(np.broadcast_to(1, (4000, 4000, 4000)))
