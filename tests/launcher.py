@@ -19,7 +19,7 @@ def started(ranks, script, *arguments, env=None):
     # The test process is an MPI singleton, whose settings must not reach the new job.
     inherited = {k: v for k, v in (env or os.environ).items() if not k.startswith(("PMI", "OMPI"))}
     inherited |= {
-        "PYTHONPATH": str(Path(__file__).parent),
+        "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2])),
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -61,7 +61,12 @@ class Cell:
 
     @classmethod
     def from_file(
-        cls, path: PathLike, *, lattice: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
+        cls,
+        path: PathLike,
+        *,
+        lattice: Any = None,
+        phases: Any = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Cell:
         """Read a Gmsh, XDMF, VTK, VTU, Medit or Abaqus mesh.
 
@@ -73,7 +78,7 @@ class Cell:
         """
         try:
             with together(comm):
-                data = _snapped(read_mesh(path), lattice) if comm.rank == 0 else None
+                data = _snapped(read_mesh(path, phases), lattice) if comm.rank == 0 else None
             return cell_from_arrays(comm, data, lattice)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -44,7 +45,8 @@ class Domain:
     ) -> None:
         self.mesh, self.comm = mesh, comm_of(mesh)
         self.phases, self.names = phases, dict(names)
-        self.geometry = Geometry.of(mesh)
+        geometry = Geometry.of(mesh)
+        self.geometry = replace(geometry, points=geometry.points.copy())
         self.dim = self.geometry.dim
         volumes = self._cell_volumes()
         origin = np.zeros(self.dim) if voxels else None
@@ -69,9 +71,18 @@ class Domain:
         self.notices = [notice for notice in (crack, *self._findings()) if notice]
         self._spaces: dict[tuple[int, int], PeriodicSpace] = {}
 
+    def require_unmoved(self) -> None:
+        """Refuse to go on if the user has changed the mesh's coordinates. Collective."""
+        if anywhere(self.comm, self.mesh.geometry.x[:, : self.dim] != self.geometry.points):
+            raise InputError(
+                "The nodes of the cell's mesh have moved since the Cell was made. Move them "
+                "first and make the Cell afterwards, or describe the motion with `shape`."
+            )
+
     def space(self, degree: int, components: int) -> PeriodicSpace:
         """The periodic Lagrange space."""
         if (degree, components) not in self._spaces:
+            self.require_unmoved()
             self._spaces[degree, components] = PeriodicSpace(
                 self.mesh, self.lattice, self.surface, self.connectivity, degree, components
             )

@@ -14,6 +14,7 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.shape import allowed_jump, on_nodes
 from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, largest, together
 from rb_dolfinx.runtime.solver import LinearSolver, default_options, multiply, prefers_direct
 
@@ -47,7 +48,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
     dx = ufl.dx(degree=geometry.quadrature_degree(geometry.degree))
     assembled = dolfinx.fem.petsc.assemble_matrix(
-        dolfinx.fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, jit_comm=comm)
+        jit.form(comm, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx)
     )
     assembled.assemble()
     laplacian = space.restrict_matrix(assembled)

@@ -1,7 +1,6 @@
 """Reading a mesh file into plain arrays. Serial: nothing here communicates."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,28 +8,13 @@ import numpy as np
 from rb_dolfinx.cell.cell_validity import check_cells
 from rb_dolfinx.cell.element_groups import assign_phases
 from rb_dolfinx.cell.elements import VERTEX_COUNTS, is_straight, split_quadrilaterals, to_basix
-from rb_dolfinx.cell.formats.abaqus import read_abaqus
-from rb_dolfinx.cell.formats.gmsh import read_gmsh
-from rb_dolfinx.cell.formats.medit import read_medit
-from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, Block, Floats, Integers, RawMesh
-from rb_dolfinx.cell.formats.through_meshio import read_binary_medit, read_vtk, read_vtu
-from rb_dolfinx.cell.formats.xdmf import read_xdmf
+from rb_dolfinx.cell.formats.extensions import FORMATS
+from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, Block, Floats, Integers, RawMesh, Selection
 from rb_dolfinx.cell.mesh_data import MeshData
 from rb_dolfinx.online.errors import FileError
 
-_FORMATS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
-    ".msh": ("Gmsh", read_gmsh),
-    ".xdmf": ("XDMF", read_xdmf),
-    ".xmf": ("XDMF", read_xdmf),
-    ".vtk": ("VTK", read_vtk),
-    ".vtu": ("VTU", read_vtu),
-    ".mesh": ("Medit", read_medit),
-    ".meshb": ("Medit", read_binary_medit),
-    ".inp": ("Abaqus", read_abaqus),
-}
 
-
-def read_mesh(path: str | os.PathLike[str]) -> MeshData:
+def read_mesh(path: str | os.PathLike[str], phases: Selection = None) -> MeshData:
     """Read the cells and phases of a Gmsh, XDMF, VTK, Medit or Abaqus file.
 
     Boundary elements and unused nodes are dropped, and a flat mesh loses its z coordinate.
@@ -45,21 +29,21 @@ def read_mesh(path: str | os.PathLike[str]) -> MeshData:
         FileError: If the file cannot be used. The message names the file and the cause.
     """
     try:
-        return _mesh_data(_parse(Path(path)))
+        return _mesh_data(_parse(Path(path), phases))
     except OSError as error:
         cause = error.strerror or error
         raise FileError(f"Cannot read the mesh {os.fspath(path)}: {cause}.") from error.__cause__
 
 
-def _parse(path: Path) -> RawMesh:
+def _parse(path: Path, phases: Selection) -> RawMesh:
     size = path.stat().st_size
-    if path.suffix.lower() not in _FORMATS:
-        raise FileError(f"its extension is none of {', '.join(_FORMATS)}")
+    if path.suffix.lower() not in FORMATS:
+        raise FileError(f"its extension is none of {', '.join(FORMATS)}")
     if size == 0:
         raise FileError("the file is empty")
-    format_name, parse = _FORMATS[path.suffix.lower()]
+    format_name, parse = FORMATS[path.suffix.lower()]
     try:
-        return parse(path)
+        return parse(path, phases)
     except OSError:
         raise
     except Exception as error:  # damage surfaces as anything, from zlib.error to AssertionError

@@ -21,6 +21,7 @@ from rb_dolfinx.online.formula import Formula, number
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.parser import parse
 from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together
 
 
@@ -158,7 +159,7 @@ def evaluate(mesh: dolfinx.mesh.Mesh, expression: ufl.core.expr.Expr, reference:
         shape, origin = expression.ufl_shape, (0.0,) * mesh.geometry.dim
         entries = [float(expression(origin, component=index)) for index in np.ndindex(shape)]
         return np.tile(entries, len(cells) * len(reference)).reshape(-1, len(reference), *shape)
-    return dolfinx.fem.Expression(expression, reference, comm=comm_of(mesh)).eval(mesh, cells)
+    return jit.expression(comm_of(mesh), expression, reference).eval(mesh, cells)
 
 
 def _is_move(axis: Any, planes: Any) -> bool:

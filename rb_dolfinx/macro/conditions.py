@@ -16,6 +16,7 @@ from rb_dolfinx.macro.sources import depends_on, is_ufl
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import real_array
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together, total
 
 
@@ -125,7 +126,7 @@ class Conditions:
         if isinstance(source, dolfinx.fem.Function) and source.function_space is space:
             return source
         points = space.element.interpolation_points
-        expression = dolfinx.fem.Expression(source, points, comm=self._comm)
+        expression = jit.expression(self._comm, source, points)
         return self._interpolant(expression, what, space)
 
     def _interpolant(self, source: Any, what: str, space: FunctionSpace) -> dolfinx.fem.Function:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.online.errors import InputError, SolverError
 from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, total
 from rb_dolfinx.runtime.solver import (
     LinearSolver,
@@ -53,9 +54,7 @@ class Equations:
         self._modes, space = modes, u.function_space
         self._comm, self._owned = comm_of(space.mesh), modes.shape[1]
         self._derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
-        self._residual, self._secant = dolfinx.fem.form(
-            [residual, self._derivative], jit_comm=self._comm
-        )
+        self._residual, self._secant = jit.form(self._comm, [residual, self._derivative])
         self._size = space.dofmap.index_map.size_global * space.dofmap.bs
         self._dim = space.mesh.topology.dim
         self._direct = prefers_direct(self._dim, self._size, options)
@@ -92,7 +91,7 @@ class Equations:
         Returns:
             The relative residual before each step of Newton's method, and after the last.
         """
-        jacobian = dolfinx.fem.form(self._derivative + tangent, jit_comm=self._comm)
+        jacobian = jit.form(self._comm, self._derivative + tangent)
         matrix = self._new_matrix(jacobian)
 
         def function(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -24,6 +24,7 @@ from rb_dolfinx.online.errors import CertificateError, Error, InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import real_array, require_whole
 from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import comm_of, total
 from rb_dolfinx.runtime.solver import Options
 
@@ -112,9 +113,7 @@ class MacroProblem:
         )
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
-        self._load = dolfinx.fem.Expression(
-            load, Geometry.of(mesh).rule(self._rule)[0], comm=comm_of(mesh)
-        )
+        self._load = jit.expression(comm_of(mesh), load, Geometry.of(mesh).rule(self._rule)[0])
 
     @staticmethod
     def samples(

@@ -13,6 +13,7 @@ from rb_dolfinx.cell.shape import lives_on
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import comm_of, together
 
 
@@ -79,4 +80,4 @@ class Sources:
                         f"The field {name!r} holds a quadrature function, which has no values at "
                         "the points needed here. Interpolate it into a Lagrange or DG space."
                     )
-        return dolfinx.fem.Expression(source, self._reference, comm=comm_of(self._mesh))
+        return jit.expression(comm_of(self._mesh), source, self._reference)

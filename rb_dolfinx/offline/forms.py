@@ -16,6 +16,7 @@ from rb_dolfinx.offline.coefficient import Coefficient
 from rb_dolfinx.offline.gradient import Gradient
 from rb_dolfinx.offline.terms import Field
 from rb_dolfinx.online.program import Array
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import comm_of
 
 
@@ -104,6 +105,4 @@ class Forms:
         arguments = ufl.TrialFunction(self.space.functions), ufl.TestFunction(self.space.functions)
         trial, test = (strain_of(self._coefficient.measure, argument) for argument in arguments)
         dx = ufl.Measure("dx", mesh, 1, {"quadrature_degree": degree})
-        return material, dolfinx.fem.compile_form(
-            comm_of(mesh), ufl.inner(material * trial, test) * dx
-        )
+        return material, jit.compile_form(comm_of(mesh), ufl.inner(material * trial, test) * dx)

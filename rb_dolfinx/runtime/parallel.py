@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,8 @@ import numpy as np
 
 from rb_dolfinx.online import errors
 
+# MPI-3 counts are 32-bit, so large arrays travel in messages of this many bytes.
+_MESSAGE_BYTES = 2**28
 _LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
 _NOT_THE_USER = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__.removesuffix(".py"))
 
@@ -58,7 +61,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def notify(comm: MPI.Comm, message: str, category: type[Warning] = errors.Notice) -> None:
     """Warn once for the whole communicator, at the user's line."""
     if comm.rank == 0:
-        warnings.warn(message, category, skip_file_prefixes=_NOT_THE_USER, stacklevel=2)
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_code.co_filename.startswith(_NOT_THE_USER):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, category, stacklevel=level)
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
@@ -86,4 +92,40 @@ def anywhere(comm: MPI.Comm, local: Any) -> bool:
 
 def joined(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """The ranks' arrays, one after another, on every rank."""
-    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
+    if comm.size == 1:
+        return local
+    if total(comm, local.nbytes) <= _MESSAGE_BYTES:
+        return np.concatenate(comm.allgather(local))
+    whole = gathered(comm, local)
+    shape, dtype = comm.bcast((whole.shape, whole.dtype))
+    whole = whole if comm.rank == 0 else np.empty(shape, dtype)
+    for message in _messages(whole):
+        comm.Bcast(message)
+    return whole
+
+
+def gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The ranks' arrays of any size, one after another, on rank 0. The others get no rows."""
+    if comm.size == 1:
+        return local
+    lengths, dtypes = zip(*comm.allgather((len(local), local.dtype)), strict=True)
+    dtype = np.result_type(*dtypes)
+    whole = np.empty((sum(lengths) * (comm.rank == 0), *local.shape[1:]), dtype)
+    private = comm.Dup()  # keeps these messages from the user's own receives
+    if comm.rank == 0:
+        own, *others = np.split(whole, np.cumsum(lengths)[:-1])
+        own[:] = local
+        for source, part in enumerate(others, 1):
+            for message in _messages(part):
+                private.Recv(message, source)
+    else:
+        for message in _messages(np.ascontiguousarray(local, dtype)):
+            private.Send(message, 0)
+    private.Free()
+    return whole
+
+
+def _messages(array: np.ndarray) -> list[np.ndarray]:
+    """The bytes of a contiguous array, as views that each fit in one message."""
+    data = array.reshape(-1).view(np.uint8)
+    return [data[start : start + _MESSAGE_BYTES] for start in range(0, len(data), _MESSAGE_BYTES)]

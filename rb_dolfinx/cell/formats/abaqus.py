@@ -20,6 +20,7 @@ from rb_dolfinx.cell.formats.raw_mesh import (
     Floats,
     Integers,
     RawMesh,
+    Selection,
     renumbered,
     top_dimension,
 )
@@ -48,7 +49,7 @@ class _Body:
     placement: list[Floats] = field(default_factory=list)
 
 
-def read_abaqus(path: Path) -> RawMesh:
+def read_abaqus(path: Path, selection: Selection) -> RawMesh:
     """Parse an Abaqus input file. Element sets are the tags, numbered from 1."""
     bodies, spelling = _bodies(path)
     dimension = top_dimension([block for body in bodies for block in body.elements])

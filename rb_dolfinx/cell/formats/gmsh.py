@@ -19,6 +19,7 @@ from rb_dolfinx.cell.formats.raw_mesh import (
     Floats,
     Integers,
     RawMesh,
+    Selection,
     renumbered,
     without_boundary,
 )
@@ -81,7 +82,7 @@ class _Section:
             raise FileError(f"${self.name} is longer than it declares")
 
 
-def read_gmsh(path: Path) -> RawMesh:
+def read_gmsh(path: Path, phases: Selection) -> RawMesh:
     """Parse a Gmsh file. Physical groups are the tags."""
     sections = _split_sections(read_content(path))
     if "MeshFormat" not in sections:

@@ -9,7 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from rb_dolfinx.cell.formats.raw_mesh import Block, Floats, RawMesh, renumbered, without_boundary
+from rb_dolfinx.cell.formats.raw_mesh import (
+    Block,
+    Floats,
+    RawMesh,
+    Selection,
+    renumbered,
+    without_boundary,
+)
 from rb_dolfinx.cell.formats.text import decode, integers, numbers, read_content
 from rb_dolfinx.online.errors import FileError
 
@@ -30,7 +37,7 @@ _KEYWORD = re.compile(r"(?<!\S)(?!nan\b|inf\b|infinity\b)([a-z]\w+)(?!\S)")
 _OTHER_ELEMENTS = re.compile(rf"(?:{'|'.join(_ELEMENTS)})[pq]\d|poly")
 
 
-def read_medit(path: Path) -> RawMesh:
+def read_medit(path: Path, phases: Selection) -> RawMesh:
     """Parse a Medit file. Element references are the tags."""
     text = re.sub(r'#.*|".*"', "", decode(read_content(path)).lower())
     _, *parts = _KEYWORD.split(text)

@@ -10,6 +10,8 @@ from rb_dolfinx.online.errors import FileError
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+# The sets, the groups or the one cell array that the user takes as the phases, if any.
+Selection = tuple[str | int, ...] | None
 
 UNTAGGED = np.iinfo(np.int64).min
 """The tag of an element that the file puts in no group."""

@@ -11,7 +11,7 @@ import meshio
 import numpy as np
 
 from rb_dolfinx.cell.formats.cell_arrays import tagged_mesh
-from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, RawMesh, top_dimension
+from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, RawMesh, Selection, top_dimension
 from rb_dolfinx.cell.formats.text import decode, integers, read_content
 from rb_dolfinx.online.errors import FileError
 
@@ -19,7 +19,7 @@ _SHAPES = {"vertex": "point", "curve": "line", "quad": "quadrilateral"}
 _SHAPES |= {"tetra": "tetrahedron", "wedge": "prism"}
 
 
-def read_vtk(path: Path) -> RawMesh:
+def read_vtk(path: Path, phases: Selection) -> RawMesh:
     """Parse a legacy VTK file."""
     content = read_content(path)
     if re.match(rb"(?:[^\r\n]*(?:\r?\n|\r)){2}\s*ASCII", content, re.IGNORECASE):
@@ -35,7 +35,7 @@ def read_vtk(path: Path) -> RawMesh:
     return _raw_mesh(mesh)
 
 
-def read_vtu(path: Path) -> RawMesh:
+def read_vtu(path: Path, phases: Selection) -> RawMesh:
     """Parse an XML file of a VTK unstructured grid."""
     content = read_content(path)
     if content.count(b"<Piece") > 1:
@@ -47,7 +47,7 @@ def read_vtu(path: Path) -> RawMesh:
     return _raw_mesh(_parse(meshio.vtu.read, content, ".vtu"))
 
 
-def read_binary_medit(path: Path) -> RawMesh:
+def read_binary_medit(path: Path, phases: Selection) -> RawMesh:
     """Parse a binary Medit file."""
     return _raw_mesh(_parse(meshio.medit.read, path.read_bytes(), ".meshb"))
 

@@ -18,6 +18,7 @@ from rb_dolfinx.cell.formats.raw_mesh import (
     Floats,
     Integers,
     RawMesh,
+    Selection,
     row_labels,
     top_dimension,
 )
@@ -48,7 +49,7 @@ _ABBREVIATIONS = {"tri": "triangle", "quad": "quadrilateral"}
 _ABBREVIATIONS |= {"tet": "tetrahedron", "hex": "hexahedron"}
 
 
-def read_xdmf(path: Path) -> RawMesh:
+def read_xdmf(path: Path, phases: Selection) -> RawMesh:
     """Parse an XDMF file and the data files that it points to."""
     folder, root = path.parent, fromstring(read_content(path))
     grids = list(root.iter("Grid"))

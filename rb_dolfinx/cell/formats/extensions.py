@@ -1,0 +1,22 @@
+"""The name and the parser of the format that each file extension stands for."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from rb_dolfinx.cell.formats.abaqus import read_abaqus
+from rb_dolfinx.cell.formats.gmsh import read_gmsh
+from rb_dolfinx.cell.formats.medit import read_medit
+from rb_dolfinx.cell.formats.raw_mesh import RawMesh, Selection
+from rb_dolfinx.cell.formats.through_meshio import read_binary_medit, read_vtk, read_vtu
+from rb_dolfinx.cell.formats.xdmf import read_xdmf
+
+FORMATS: dict[str, tuple[str, Callable[[Path, Selection], RawMesh]]] = {
+    ".msh": ("Gmsh", read_gmsh),
+    ".xdmf": ("XDMF", read_xdmf),
+    ".xmf": ("XDMF", read_xdmf),
+    ".vtk": ("VTK", read_vtk),
+    ".vtu": ("VTU", read_vtu),
+    ".mesh": ("Medit", read_medit),
+    ".meshb": ("Medit", read_binary_medit),
+    ".inp": ("Abaqus", read_abaqus),
+}
