@@ -30,34 +30,58 @@ _MAX_ANCHORS = 150
 _SHARP_ENOUGH = 0.4
 # Covers the round-off in the eigenvalues.
 _MARGIN = 0.999
+_ROUND_OFF = 1e-14
 
 
 def coercivity_bound(workspace: Workspace) -> Formula:
     """α(μ) with a(v, v; μ) ≥ α(μ) a(v, v; reference) for every v."""
     coefficient, bounds = workspace.coefficient, []
-    size = len(coefficient.measure)
+    comm, size = coefficient.domain.comm, len(coefficient.measure)
     for region, reference in workspace.field.items():
         whitener = np.linalg.inv(np.linalg.cholesky(reference[..., :size, :size]))
-        terms = {}
+        terms, extremes = {}, {}
         for formula, matrices in workspace.matrices.terms.in_region(region).items():
             block = matrices[..., :size, :size]
-            block = whitener @ (block + block.swapaxes(2, 3)) @ whitener.swapaxes(2, 3) / 2
-            terms[formula] = block.reshape(-1, size, size)
-        bounds.append(_region_bound(coefficient.domain.comm, terms, coefficient.ranges))
+            block = (block + block.swapaxes(2, 3)) / 2
+            terms[formula] = (whitener @ block @ whitener.swapaxes(2, 3)).reshape(-1, size, size)
+            extremes[formula] = _extremes(comm, block, terms[formula])
+        bounds.append(_region_bound(comm, terms, extremes, coefficient.ranges))
     return _MARGIN * fold("min", dict.fromkeys(bounds))
 
 
-def _region_bound(comm: MPI.Comm, terms: Mapping[Formula, Array], ranges: Ranges) -> Formula:
-    spectra = {formula: np.linalg.eigvalsh(matrices) for formula, matrices in terms.items()}
-    extremes = {f: (smallest(comm, s), largest(comm, s)) for f, s in spectra.items()}
+def _extremes(comm: MPI.Comm, term: Array, whitened: Array) -> tuple[float, float]:
+    """The range of a term's eigenvalues, relative to the reference coefficient.
+
+    An ill-conditioned reference blurs those that are zero. So whether the term is semidefinite is
+    judged from the term itself, with each row on its own scale.
+    """
+    spectrum = np.linalg.eigvalsh(whitened)
+    low, high = float(smallest(comm, spectrum)), float(largest(comm, spectrum))
+    roots = np.sqrt(np.abs(term.diagonal(axis1=2, axis2=3)))
+    units = roots[..., None] * roots[..., None, :]
+    # An entry beside a zero on the diagonal makes the term indefinite, however small it is.
+    own = np.linalg.eigvalsh(np.divide(term, units, out=np.sign(term), where=units > 0))
+    if smallest(comm, own) >= -_ROUND_OFF:
+        low = max(low, 0.0)
+    if largest(comm, own) <= _ROUND_OFF:
+        high = min(high, 0.0)
+    return low, high
+
+
+def _region_bound(
+    comm: MPI.Comm,
+    terms: Mapping[Formula, Array],
+    extremes: Mapping[Formula, tuple[float, float]],
+    ranges: Ranges,
+) -> Formula:
     extremes = {f: ends for f, ends in extremes.items() if any(ends)}
     formulas = list(extremes)
     # A semidefinite term whose weight has its sign everywhere can only add energy.
     benign = [
         formula
         for formula, (low, high) in extremes.items()
-        if (low >= -1e-14 * high and is_positive(formula, ranges))
-        or (high <= -1e-14 * low and is_positive(-formula, ranges))
+        if (low >= -_ROUND_OFF * high and is_positive(formula, ranges))
+        or (high <= -_ROUND_OFF * low and is_positive(-formula, ranges))
     ]
     if len(benign) < len(formulas):
         uniform = {formula: joined(comm, terms[formula][:1])[0] for formula in formulas}
@@ -81,9 +105,11 @@ def _region_bound(comm: MPI.Comm, terms: Mapping[Formula, Array], ranges: Ranges
         scale = fold("min", [f / weights[f] for f in benign]) if benign else ONE
         bound = least * scale
         for formula in formulas:
+            change, (low, high) = formula - weights[formula] * scale, extremes[formula]
             if formula not in benign:
-                change, (low, high) = formula - weights[formula] * scale, extremes[formula]
                 bound += apply("min", low * change, high * change)
+            elif low < 0 < high:  # a large weight magnifies even a trace of the wrong sign
+                bound += (low if weights[formula] > 0 else high) * change
         anchored.append(bound)
         lower = np.maximum(lower, Program([bound])(batch.values, batch.shape)[0])
         upper = np.minimum(upper, quotients @ theta)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Set
 
@@ -15,6 +14,8 @@ Matrix = np.ndarray
 # Σ formula × constant matrix.
 Terms = dict[Formula, np.ndarray]
 
+# A sum below this share of its largest part is round-off.
+CANCELLED = 1e-14
 _MAX_PRODUCTS = 64
 
 
@@ -43,7 +44,7 @@ def add(parts: Iterable[Formula]) -> Formula:
     groups = defaultdict(list)
     for constant, product in map(factor, parts):
         groups[product].append(constant)
-    sums = {p: sum(c) for p, c in groups.items() if abs(sum(c)) > 1e-14 * max(map(abs, c))}
+    sums = {p: sum(c) for p, c in groups.items() if abs(sum(c)) > CANCELLED * max(map(abs, c))}
     return fold("+", [ZERO, *(sums[p] * p for p in sorted(sums, key=lambda p: p.key))])
 
 
@@ -103,37 +104,6 @@ def adjugate(matrix: Matrix) -> tuple[Matrix, Formula]:
     for i, j in np.ndindex(size, size):
         result[j, i] = (-1) ** (i + j) * adjugate(np.delete(np.delete(matrix, i, 0), j, 1))[1]
     return result, add(matrix[0] * result[:, 0])
-
-
-def invert(terms: Terms, size: int) -> tuple[Terms, list[Formula]]:
-    """The inverse of a symmetric sum, and formulas that are all positive just if it is definite."""
-    spectra = [np.linalg.eigvalsh(matrix) for matrix in terms.values()]
-    ranks = [(spectrum > 1e-14 * spectrum[-1]).sum() for spectrum in spectra]
-    whole = sum(terms.values(), np.zeros((size, size)))
-    semidefinite = all(spectrum[0] >= -1e-14 * spectrum[-1] for spectrum in spectra)
-    if semidefinite and sum(ranks) == size == np.linalg.matrix_rank(whole, hermitian=True):
-        # Each term acts on a subspace of its own, as the bulk and shear moduli do.
-        inverse = np.linalg.inv(whole)
-        parts = (
-            [inverse @ matrix @ inverse for matrix in terms.values()]
-            if len(terms) > 1
-            else [inverse]
-        )
-        pairs = zip(terms, parts, strict=True)
-        return merge((1 / formula, (part + part.T) / 2) for formula, part in pairs), list(terms)
-
-    # The sweep operator: Gauss–Jordan elimination that keeps the symmetry, and ends at -A⁻¹.
-    matrix, pivots = join(terms, (size, size)), []
-    for k in range(size):
-        pivot, row = matrix[k, k], matrix[k].copy()
-        pivots.append(pivot)
-        if pivot is ZERO:
-            return {}, pivots
-        for i, j in itertools.combinations_with_replacement(range(size), 2):
-            matrix[i, j] = matrix[j, i] = add([matrix[i, j], -row[i] * row[j] / pivot])
-        matrix[k] = matrix[:, k] = [entry / pivot for entry in row]
-        matrix[k, k] = -1 / pivot
-    return {formula: -part for formula, part in split(matrix).items()}, pivots
 
 
 def largest_eigenvalue(matrix: Matrix) -> Formula:

@@ -19,6 +19,7 @@ from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parser import parse
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.base import Parameters, Physics
+from rb_dolfinx.physics.inverse import condense
 from rb_dolfinx.physics.material import Material, Scope, parse_array
 from rb_dolfinx.runtime.parallel import notify
 from rb_dolfinx.runtime.solver import Options
@@ -85,7 +86,8 @@ class Isotropic:
 
         trace = np.array([float(i == j) for i, j in _VOIGT[dim]])
         volumetric = np.outer(trace, trace)
-        deviatoric = np.diag(1 + trace) - 2 / dim * volumetric
+        # Dividing last keeps its rows' sums exactly zero, so that its rank shows.
+        deviatoric = (dim * np.diag(1 + trace) - 2 * volumetric) / dim
         material = Material(
             algebra.merge([(modulus, volumetric), (shear, deviatoric)]),
             len(trace),
@@ -115,7 +117,7 @@ class Anisotropic:
 
     def _material(self, scope: Scope, dim: int, plane: str) -> Material:
         matrix = parse_array(self.stiffness, scope, [(6, 6), (3, 3)][: 4 - dim])
-        material = Material.of(matrix)
+        material = Material.of(matrix, meant_symmetric=True)
         if not material.symmetric:
             raise InputError("A Voigt matrix must be symmetric, with mirrored formulas alike.")
         expansion = None
@@ -187,12 +189,12 @@ class Elasticity(Physics):
 
 def _in_plane(solid: Material, expansion: np.ndarray | None, plane: str) -> Material:
     """The plane form of a 3D solid."""
-    block, conditions = np.ix_(_IN_PLANE, _IN_PLANE), solid.positive
-    source = solid.terms if plane == "strain" else solid.compliance
-    terms = {formula: matrix[block] for formula, matrix in source.items() if matrix[block].any()}
-    sheet = Material(
-        terms if plane == "strain" else algebra.invert(terms, 3)[0], 3, None, conditions
-    )
+    if plane == "stress":
+        terms = condense(solid.terms, 6, _IN_PLANE)
+    else:
+        block = np.ix_(_IN_PLANE, _IN_PLANE)
+        terms = {formula: a[block] for formula, a in solid.terms.items() if a[block].any()}
+    sheet = Material(terms, 3, None, solid.positive)
     if expansion is None:
         return sheet
     if plane == "stress":

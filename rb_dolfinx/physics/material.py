@@ -10,15 +10,21 @@ from typing import Any
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.formula import Formula, substitute
 from rb_dolfinx.online.parameters import Ranges
 from rb_dolfinx.online.parser import parse, scope_of
+from rb_dolfinx.online.program import Array, Program, Values
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix, Terms
+from rb_dolfinx.physics.inverse import inverse_error, invert
+from rb_dolfinx.runtime.parallel import joined
 
 Scope = Mapping[str, Formula]
 COORDINATES = ("y0", "y1", "y2")
+
+_INVERSE_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,13 @@ class Material:
     conditions: Sequence[Formula] = ()
 
     @classmethod
-    def of(cls, matrix: Matrix) -> Material:
-        """The material with this matrix. Asymmetry at the level of round-off is dropped."""
+    def of(cls, matrix: Matrix, *, meant_symmetric: bool = False) -> Material:
+        """The material with this matrix. Asymmetry at the level of round-off is dropped.
+
+        More passes for round-off if it is ``meant_symmetric``, where a skew part has no meaning.
+        """
         terms = algebra.split(matrix)
-        if all(np.abs(a - a.T).max() <= 1e-12 * np.abs(a).max() for a in terms.values()):
+        if all(_nearly_symmetric(a, meant_symmetric) for a in terms.values()):
             terms = {formula: (a + a.T) / 2 for formula, a in terms.items()}
         return cls(terms, len(matrix))
 
@@ -73,6 +82,8 @@ class Material:
 
     def substituted(self, values: Scope) -> Material:
         """The material with some variables replaced."""
+        if all(formula.names.isdisjoint(values) for formula in [*self.formulas, *self.conditions]):
+            return self  # which keeps its inverse
         weights = substitute(list(self.terms), values)
         return replace(
             self,
@@ -81,10 +92,37 @@ class Material:
             conditions=substitute(self.conditions, values),
         )
 
+    def check_inverse(self, values: Values, count: int) -> None:
+        """Raise unless the compliance, on which certificates rest, is accurate at some points."""
+        if not self.compliance:  # singular, which its guards report
+            return
+        admissible = (Program(self.positive)(values, (count,)) > 0).all(axis=0)
+        admissible &= np.isfinite(Program(self.terms)(values, (count,))).all(axis=0)
+        error = inverse_error(self._symmetric_terms, self.compliance, values, count)
+        if not (error[admissible] <= _INVERSE_ERROR).all():
+            raise InputError(
+                "Its matrix cannot be inverted accurately: it is nearly singular, or products of "
+                "its entries leave the range of floating-point numbers."
+            )
+
+    @property
+    def _symmetric_terms(self) -> Terms:
+        halves = {formula: (a + a.T) / 2 for formula, a in self.terms.items()}
+        return {formula: a for formula, a in halves.items() if a.any()}
+
     @cached_property
     def _inverse(self) -> tuple[Terms, list[Formula]]:
-        halves = {formula: (a + a.T) / 2 for formula, a in self.terms.items()}
-        return algebra.invert({formula: a for formula, a in halves.items() if a.any()}, self.size)
+        return invert(self._symmetric_terms, self.size)
+
+
+def _nearly_symmetric(term: Array, meant_symmetric: bool) -> bool:
+    """Whether each pair of mirrored entries agrees, on the scale of its own row and column."""
+    sizes = np.abs(term)
+    diagonal, share = sizes.diagonal(), 1e-12
+    if meant_symmetric:  # a row whose diagonal entry is in another term has no scale in this one
+        diagonal, share = np.where(diagonal > 0, diagonal, sizes.max()), 1e-9
+    scale = np.maximum(sizes, np.outer(np.sqrt(diagonal), np.sqrt(diagonal)))
+    return bool((np.abs(term - term.T) <= share * scale).all())
 
 
 def parse_array(source: Any, scope: Scope, shapes: Sequence[tuple[int, ...]]) -> Matrix:
@@ -108,14 +146,27 @@ def by_phase(
     if not isinstance(materials, Mapping):
         raise InputError(f"materials must map each phase to its material, not be {materials!r}.")
     scope, found = scope_of([*ranges, *COORDINATES[: domain.dim]]), {}
+    probes = _probes(domain, ranges)
     for key, source in materials.items():
         phase = domain.phase_number(key)
         if phase in found:
             raise InputError(f"Phase {domain.describe_phase(phase)} is given two materials.")
         try:
             found[phase] = read(source, scope)
+            found[phase].check_inverse(*probes)
         except InputError as error:
             raise InputError(f"The material of phase {key!r}: {error}") from None
     if missing := [domain.describe_phase(p) for p in domain.fractions if p not in found]:
         raise InputError(f"No material is given for phase {', '.join(missing)}.")
     return {phase: found[phase] for phase in domain.fractions}
+
+
+def _probes(domain: Domain, ranges: Ranges) -> tuple[Values, int]:
+    """Some parameter values, each with a place in the cell, that are the same on every rank."""
+    sampler, comm = Sampler(ranges), domain.comm
+    sample = sampler.survey(32, corners=32)
+    nodes = domain.geometry.points
+    nodes = joined(comm, nodes[:: len(nodes) // len(sample) + 1])
+    places = nodes[np.linspace(0, len(nodes) - 1, len(sample)).astype(int)]
+    coordinates = dict(zip(COORDINATES, places.T, strict=False))
+    return {**sampler.batch(sample).values, **coordinates}, len(sample)
