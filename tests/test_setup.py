@@ -87,6 +87,13 @@ def test_missing_python_headers_are_named(modules, monkeypatch, tmp_path):
         require_fem(modules)
 
 
+def test_a_user_without_a_home_is_told_to_name_one(modules, monkeypatch):
+    monkeypatch.delenv("HOME", raising=False)
+    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+    with pytest.raises(SetupError, match="Set HOME"):
+        require_fem(modules)
+
+
 # Answers the questions of ./run by its `traits`, logs each call, and copies itself into a venv.
 STUB = """#!/bin/sh
 traits="{traits}"

@@ -37,6 +37,11 @@ def require_fem() -> None:
 
 def require_dolfinx() -> None:
     """Load DOLFINx and check its version and scalars. `./run` vets an environment with this."""
+    if os.path.expanduser("~") == "~":
+        raise SetupError(
+            "DOLFINx cannot be imported without a home folder, and this user has none. Set HOME "
+            "to any folder; it may be read-only."
+        )
     # The wheel's loader must come first, so that all compiled modules share one MPI library.
     if _present("dolfinx_solver"):
         _load("dolfinx_solver")
