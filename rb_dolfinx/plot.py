@@ -22,6 +22,9 @@ except ImportError as error:
 
 __all__ = ["cell", "stiffness"]
 
+# With more phases the colours repeat, and a legend would say nothing.
+_COLOURS = 20
+
 
 def cell(cell: Cell, *, ax: Any = None) -> Any:
     """Draw the phases of a cell. In 3D one octant is cut away. Every rank must call this.
@@ -33,7 +36,8 @@ def cell(cell: Cell, *, ax: Any = None) -> Any:
 
     polygons, phases, labels = outline(cell)
     ax = _axes(ax, cell.dim)
-    palette = {phase: plt.get_cmap("tab10")(index % 10) for index, phase in enumerate(labels)}
+    colours = plt.get_cmap("tab10" if len(labels) <= 10 else "tab20")
+    palette = {phase: colours(index % colours.N) for index, phase in enumerate(labels)}
     style: dict[str, Any] = {
         "facecolors": [palette[phase] for phase in phases],
         "linewidths": 0.2 if len(polygons) < 20_000 else 0,
@@ -51,6 +55,9 @@ def cell(cell: Cell, *, ax: Any = None) -> Any:
     ax.locator_params(nbins=4)
     ax.set_aspect("equal")
     ax.set(**{f"{axis}label": f"y{index}" for index, axis in enumerate("xyz"[: cell.dim])})
+    if len(labels) > _COLOURS:
+        ax.set_title(f"{len(labels):,} phases")
+        return ax
     handles = [Patch(color=palette[phase], label=label) for phase, label in labels.items()]
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
     ax.legend(handles=handles, ncols=min(4, 2 + len(handles) // 6), frameon=False, **above)

@@ -57,3 +57,8 @@ def test_only_one_stiffness_can_be_drawn(paper_problem):
         rb.plot.stiffness(result)
     with pytest.raises(rb.InputError, match="result of one point"):
         rb.plot.stiffness(result.tensor)
+
+
+def test_many_phases_get_a_count_for_a_legend():
+    ax = rb.plot.cell(rb.Cell.from_voxels(np.arange(36).reshape(6, 6)))
+    assert ax.get_legend() is None and ax.get_title() == "36 phases"

@@ -14,12 +14,12 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.mesh_data import MeshData
+from rb_dolfinx.cell.segmentation import require_segmented
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.memory import require_memory
 
-MAX_PHASES = 64
 # The least that any solve takes for each voxel, by dimension (measured, conduction).
 _BYTES_PER_VOXEL = {2: 1500, 3: 3000}
 
@@ -55,7 +55,7 @@ def mesh_voxels(
     sample = labels[(slice(None, None, 1 + max(labels.shape) // 100),) * dim]
     needed = _BYTES_PER_VOXEL[dim] * labels.size * float(np.mean(sample != void))
     require_memory(comm, needed, f"A cell of {' x '.join(map(str, labels.shape))} voxels")
-    _check_segmented(labels)
+    require_segmented(labels)
     solid = np.flatnonzero(labels != void)
     if not len(solid):
         raise InputError(f"Every voxel has the void label {void}.")
@@ -69,17 +69,6 @@ def mesh_voxels(
     points = np.transpose(np.unravel_index(nodes, grid)) / labels.shape * sides
     cell_type = "quadrilateral" if dim == 2 else "hexahedron"
     return *_create(comm, cell_type, 1, points, cells, labels.ravel()[solid]), np.diag(sides)
-
-
-def _check_segmented(labels: np.ndarray) -> None:
-    advice = "It looks like a grey-scale image: segment it first, as in labels = image > threshold."
-    if labels.dtype.kind not in "biuf":
-        raise InputError(f"labels must be integers or booleans, not {labels.dtype}.")
-    values = np.unique(labels)
-    if labels.dtype.kind == "f" and not (np.isfinite(values) & (values == np.rint(values))).all():
-        raise InputError(f"labels holds values that are not whole numbers. {advice}")
-    if len(values) > MAX_PHASES:
-        raise InputError(f"labels has {len(values)} values; the limit is {MAX_PHASES}. {advice}")
 
 
 def _create(

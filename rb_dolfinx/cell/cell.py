@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.builder import distribute, mesh_voxels
-from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.domain import LISTED_PHASES, Domain
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.mesh_data import MeshData
@@ -70,7 +70,16 @@ class Cell:
     ) -> Cell:
         """Read a Gmsh, XDMF, VTK, VTU, Medit or Abaqus mesh.
 
-        Phases are keyed by tag number, and by name where the file has names.
+        Phases are keyed by tag number, and by name where the file has names. Collective.
+
+        Args:
+            path: The file. Its extension selects the format.
+            lattice: The period vectors as rows; by default the bounding box.
+            phases: The sets, groups or the one cell array to take as the phases.
+            comm: The ranks that share the cell.
+
+        Returns:
+            The cell.
 
         Raises:
             FileError: The file cannot be read as a mesh.
@@ -108,9 +117,11 @@ class Cell:
     @property
     def tags(self) -> dolfinx.mesh.MeshTags:
         """The phase of each owned cell."""
-        phases = self._domain.phases.astype(np.int32)
+        phases = self._domain.phases
+        narrow = phases.astype(np.int32)
+        fits = -(2**31) <= min(self._domain.fractions) and max(self._domain.fractions) < 2**31
         cells = np.arange(len(phases), dtype=np.int32)
-        return dolfinx.mesh.meshtags(self.mesh, self.dim, cells, phases)
+        return dolfinx.mesh.meshtags(self.mesh, self.dim, cells, narrow if fits else phases.copy())
 
     @property
     def dim(self) -> int:
@@ -134,13 +145,16 @@ class Cell:
 
     def __repr__(self) -> str:
         domain = self._domain
+        shares = [*domain.fractions.items()]
         lines = [
             f"{self.dim}D cell of {domain.size:,} {domain.geometry.cell_type} elements",
             f"  lattice {np.array2string(self.lattice, precision=6, separator=', ')}".replace(
                 "\n", ""
             ),
-            *(f"  phase {domain.describe_phase(p)}: {f:.2%}" for p, f in domain.fractions.items()),
+            *(f"  phase {domain.describe_phase(p)}: {f:.2%}" for p, f in shares[:LISTED_PHASES]),
         ]
+        if rest := [share for _, share in shares[LISTED_PHASES:]]:
+            lines.append(f"  {len(rest):,} more phase(s): {sum(rest):.2%}")
         if domain.has_holes:
             lines.append(f"  holes: {1 - sum(domain.fractions.values()):.2%}")
         return "\n".join(lines + [f"  {notice}" for notice in domain.notices])

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
 import scipy.linalg
 
-from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.cell.locator import INSIDE, Locator
 from rb_dolfinx.cell.surface import Surface, cell_facets
@@ -32,6 +33,7 @@ class Connectivity:
         islands: How many of them float, reaching no image of themselves.
         hinges: How many more parts there would be if only whole facets joined cells.
         blocked: Unit vectors that span the directions normal to every path through the solid.
+        pinched: Those that span the further directions which only edges or corners open.
         rigid: Whether periodicity keeps every part from turning.
     """
 
@@ -40,6 +42,7 @@ class Connectivity:
     islands: int = 0
     hinges: int = 0
     blocked: tuple[Array, ...] = ()
+    pinched: tuple[Array, ...] = ()
     rigid: bool = True
 
 
@@ -53,26 +56,24 @@ def analyse(mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface) -> Conn
     vertices, vertex_piece = corners.reshape(-1, geometry.dim), facet_piece.repeat(corners.shape[1])
     _, first, label = np.unique(lattice.classes(vertices), True, True)
     ends = np.r_[np.c_[vertex_piece, vertex_piece[first[label]]], facet_piece[surface.links]]
-    places = np.r_[
-        np.stack([vertices, vertices[first[label]]], axis=1), corners.mean(axis=1)[surface.links]
-    ]
-    steps = np.trunc(1.001 * -np.diff(lattice.fractions(places), axis=1)[:, 0]).astype(int)
-    body = merge_labels(count, *ends.T)
-    periods = np.zeros((body.max() + 1, geometry.dim, geometry.dim))
-    for piece, step in _loops(np.unique(np.c_[ends, steps], axis=0)):
-        periods[body[piece]] += np.outer(step, step)
+    centres = corners.mean(axis=1)[surface.links]
+    places = np.r_[np.stack([vertices, vertices[first[label]]], axis=1), centres]
+    body, periods = _bodies(lattice, count, ends, places)
     spans = np.linalg.matrix_rank(periods)
 
     facet_map = mesh.topology.index_map(geometry.dim - 1)
     blocks, block_count = _pieces(comm, cell_facets(mesh), facet_map)
-    parts = merge_labels(block_count, *joined(comm, blocks[surface.cells])[surface.links].T)
+    facet_block = joined(comm, blocks[surface.cells])
+    parts, part_periods = _bodies(lattice, block_count, facet_block[surface.links], centres)
     hinges = int(parts.max() - body.max())
+    blocked = _normal_projector(periods, lattice)
     return Connectivity(
         bodies=body[pieces],
         count=len(spans),
         islands=int((spans == 0).sum()),
         hinges=hinges,
-        blocked=_normals(periods.sum(axis=0), lattice),
+        blocked=_directions(blocked),
+        pinched=_directions(_normal_projector(part_periods, lattice) - blocked),
         rigid=not hinges and bool((spans >= geometry.dim - 1).all()),
     )
 
@@ -91,8 +92,8 @@ def find_cracks(
     comm, geometry = comm_of(mesh), Geometry.of(mesh)
     stride = 1 + len(surface.free_cells) // _MAX_PROBES
     cells, corners = surface.free_cells[::stride], surface.free_corners[::stride]
-    centres = corners.mean(axis=1)
-    probes = joined(comm, centres + 0.1 * _outward(corners, centres - geometry.centres[cells]))
+    centres, away = _facet_centres(geometry, cells, surface.free_facets[::stride])
+    probes = joined(comm, centres + 0.1 * _outward(corners, away))
     own = joined(comm, phases[cells])
 
     locator = Locator(geometry)
@@ -130,16 +131,51 @@ def find_cracks(
     )
 
 
-def _normals(periods: Array, lattice: Lattice) -> tuple[Array, ...]:
-    """An orthonormal basis, close to the axes, of what is normal to the periods in Σ p pᵀ."""
-    spanning = np.linalg.solve(lattice.vectors, scipy.linalg.null_space(periods))
+def _bodies(
+    lattice: Lattice, count: int, ends: np.ndarray, places: Array
+) -> tuple[np.ndarray, Array]:
+    """The body of each piece, and Σ p pᵀ over the periods p that each body's closed paths span.
+
+    ``ends`` are pairs of pieces that touch across the period, at the pairs of points ``places``.
+    """
+    steps = np.trunc(1.001 * -np.diff(lattice.fractions(places), axis=1)[:, 0]).astype(int)
+    body = merge_labels(count, *ends.T)
+    periods = np.zeros((body.max() + 1, *lattice.vectors.shape))
+    for piece, step in _loops(np.unique(np.c_[ends, steps], axis=0)):
+        periods[body[piece]] += np.outer(step, step)
+    return body, periods
+
+
+def _normal_projector(periods: Array, lattice: Lattice) -> Array:
+    """The orthogonal projector on what is normal to the periods of all bodies."""
+    spanning = np.linalg.solve(lattice.vectors, scipy.linalg.null_space(periods.sum(axis=0)))
     basis = np.linalg.qr(spanning)[0]
-    projector, normals = basis @ basis.T, []
-    for _ in basis.T:
+    return basis @ basis.T
+
+
+def _directions(projector: Array) -> tuple[Array, ...]:
+    """An orthonormal basis of a projector's range, close to the axes."""
+    normals = []
+    for _ in range(round(projector.trace())):
         axis = projector.diagonal().round(9).argmax()
         normals.append(projector[axis] / np.sqrt(projector[axis, axis]))
         projector = projector - np.outer(normals[-1], normals[-1])
     return tuple(normals)
+
+
+def _facet_centres(
+    geometry: Geometry, cells: np.ndarray, facets: np.ndarray
+) -> tuple[Array, Array]:
+    """The middle of each facet, curved or not, and the way there from the middle of its cell."""
+    vertices = basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1]
+    middles = geometry.vertices[vertices].mean(axis=1)
+    values, slopes = tabulate(geometry.cell_type, geometry.degree, middles)
+    rates = np.einsum("fni,fi->fn", slopes, middles - geometry.vertices.mean(axis=0))
+    nodes = geometry.points[geometry.cells[cells]]
+    centres, away = np.einsum(
+        "kfn,fni->kfi", np.stack([values, rates])[:, facets], nodes - nodes[:, :1]
+    )
+    return nodes[:, 0] + centres, away
 
 
 def _outward(corners: Array, away: Array) -> Array:
@@ -150,6 +186,7 @@ def _outward(corners: Array, away: Array) -> Array:
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
     depth = 4 * np.einsum("fi,fi->f", normal, away)
     width = np.linalg.norm(edges, axis=2).max(axis=1)
+    width = np.maximum(width, 100 * INSIDE * np.abs(depth))  # or a needle would find itself
     return normal * np.clip(depth, -width, width)[:, None]
 
 

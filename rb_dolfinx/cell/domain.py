@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,9 @@ from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, joined, together, total
+
+# Messages list at most this many phases.
+LISTED_PHASES = 12
 
 
 class Domain:
@@ -45,18 +48,14 @@ class Domain:
     ) -> None:
         self.mesh, self.comm = mesh, comm_of(mesh)
         self.phases, self.names = phases, dict(names)
+        self._boxed = lattice is None
         geometry = Geometry.of(mesh)
         self.geometry = replace(geometry, points=geometry.points.copy())
         self.dim = self.geometry.dim
         volumes = self._cell_volumes()
         origin = np.zeros(self.dim) if voxels else None
         self.lattice = Lattice(self.comm, self.geometry, lattice, origin)
-        self.fractions = {
-            int(phase): float(
-                total(self.comm, volumes[phases == phase].sum() / self.lattice.volume)
-            )
-            for phase in np.unique(joined(self.comm, np.unique(phases)))
-        }
+        self.fractions = self._fractions(volumes)
         self.surface = Surface(mesh, self.lattice, must_cover=not voxels)
         self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
         self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
@@ -92,19 +91,41 @@ class Domain:
         """The number of a phase that is given by number or by name."""
         number = self.names.get(key, key)
         if isinstance(number, str) or number not in self.fractions:
-            known = ", ".join(map(self.describe_phase, self.fractions))
+            known = self.describe_phases(self.fractions)
             raise InputError(f"The cell has no phase {key!r}. Its phases are {known}.")
         return int(number)
 
     def describe_phase(self, number: int) -> str:
         """A phase for a message."""
-        names = [repr(name) for name, tag in self.names.items() if tag == number]
-        return f"{number} ({', '.join(names)})" if names else str(number)
+        names = self._names_by_phase.get(number)
+        return f"{number} ({', '.join(map(repr, names))})" if names else str(number)
+
+    def describe_phases(self, numbers: Collection[int]) -> str:
+        """Phases for a message, which stays short if there are thousands."""
+        listed = ", ".join(map(self.describe_phase, [*numbers][:LISTED_PHASES]))
+        rest = len(numbers) - LISTED_PHASES
+        return f"{listed} and {rest:,} more" if rest > 0 else listed
 
     @cached_property
     def size(self) -> int:
         """The number of cells on all ranks."""
         return int(self.mesh.topology.index_map(self.dim).size_global)
+
+    @cached_property
+    def _names_by_phase(self) -> dict[int, list[str]]:
+        names: dict[int, list[str]] = {}
+        for name, number in self.names.items():
+            names.setdefault(number, []).append(name)
+        return names
+
+    def _fractions(self, volumes: np.ndarray) -> dict[int, float]:
+        order = np.argsort(self.phases, kind="stable")
+        own, starts = np.unique(self.phases[order], return_index=True)
+        numbers = np.unique(joined(self.comm, own))
+        sums = np.zeros(len(numbers))
+        sums[np.searchsorted(numbers, own)] = np.add.reduceat(volumes[order], starts)
+        fractions = total(self.comm, sums / self.lattice.volume)
+        return dict(zip(numbers.tolist(), fractions.tolist(), strict=True))
 
     def _cell_volumes(self) -> np.ndarray:
         geometry = self.geometry
@@ -124,11 +145,20 @@ class Domain:
 
     def _findings(self) -> list[str]:
         found, notices = self.connectivity, []
+        if self._boxed and (axes := [f"y{axis}" for axis in np.flatnonzero(~self.surface.closed)]):
+            notices.append(
+                f"No face of the mesh lies on its bounding box along {', '.join(axes)}, so the "
+                "box is probably not its period. If the mesh is another tile, such as a hexagon, "
+                "or has void around it, pass `lattice`: the tensor is that of the repeated box."
+            )
         if axes := [f"y{seam.axis}" for seam in self.surface.seams]:
             notices.append(
                 f"Opposite faces do not match along {', '.join(axes)}. They are tied by "
                 "interpolation with a zero-mean jump, and brackets refer to that discrete problem."
             )
+        if partial := [seam for seam in self.surface.seams if seam.covered < 0.999]:
+            shares = ", ".join(f"{seam.covered:.1%} along y{seam.axis}" for seam in partial)
+            notices[-1] += f" They overlap by {shares}; nodes far from any solid opposite are free."
         if found.islands:
             notices.append(
                 f"The cell has {found.islands} floating island(s) that touch no other solid. "
@@ -137,6 +167,12 @@ class Domain:
         if axes := [_describe_direction(direction) for direction in found.blocked]:
             notices.append(
                 f"The solid does not percolate along {', '.join(axes)}: the tensor is zero there."
+            )
+        if axes := [_describe_direction(direction) for direction in found.pinched]:
+            notices.append(
+                f"Along {', '.join(axes)} every path through the solid passes where elements touch "
+                "only at edges or corners. What the tensor carries there comes from their shared "
+                "nodes, and tends to zero as the elements are subdivided."
             )
         return notices
 

@@ -33,6 +33,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
         The harmonic extension, for `Displacements`.
     """
     domain = domain_of(cell)
+    domain.require_unmoved()
     comm, geometry = domain.comm, domain.geometry
     space = domain.space(geometry.degree, 1)
     moving, boundaries = _boundary_nodes(domain, phase)
@@ -94,7 +95,12 @@ def _boundary_nodes(domain: Domain, phase: Any) -> tuple[np.ndarray, np.ndarray]
     marks = np.zeros(geometry.cells.shape, bool)
     marks[surface.free_cells[:, None], np.array(closure)[surface.free_facets]] = True
     hole = touches(marks)
-    inside = {number: touches(domain.phases[:, None] == number) for number in domain.fractions}
-    boundaries = hole | (sum(inside.values()) > 1)
-    moving = hole if phase is None else boundaries & inside[domain.phase_number(phase)]
-    return moving, boundaries
+    # Two phases differ in some bit of their positions, so thousands take few passes.
+    position = np.searchsorted(list(domain.fractions), domain.phases)[:, None]
+    boundaries = hole.copy()
+    for bit in range((len(domain.fractions) - 1).bit_length()):
+        is_set = (position >> bit) % 2 == 1
+        boundaries |= touches(is_set) & touches(~is_set)
+    if phase is None:
+        return hole, boundaries
+    return boundaries & touches(domain.phases[:, None] == domain.phase_number(phase)), boundaries

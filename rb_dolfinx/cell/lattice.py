@@ -29,6 +29,7 @@ class Lattice:
         vectors: The period vectors, as rows.
         volume: The volume of one period, holes included.
         overhangs: Whether the mesh sticks out of the parallelepiped, as a hexagon does.
+        round_off: The error of a coordinate, in periods. It grows away from the origin.
     """
 
     def __init__(
@@ -50,7 +51,10 @@ class Lattice:
         vertices = self.fractions(points)[geometry.cells[:, : len(geometry.vertices)]]
         thinnest = smallest(comm, np.ptp(vertices, axis=1), axis=0)
         magnitude = np.maximum(np.abs(low), np.abs(high)) @ np.abs(self._inverse)
-        self._face_tolerance = np.minimum(0.02 * thinnest, _ROUNDING * np.maximum(magnitude, 1))
+        magnitude = np.maximum(magnitude, 1)
+        self.round_off = float(8 * np.finfo(float).eps * magnitude.max())
+        self._face_tolerance = np.minimum(0.02 * thinnest, _ROUNDING * magnitude)
+        self._face_tolerance = np.maximum(self._face_tolerance, self.round_off)
         # Nodes that are further apart than this are tied by interpolation, which is always right.
         self._match_tolerance = min(_ROUNDING, self._face_tolerance.min())
         self.overhangs = bool((self._extent > 1 + self._face_tolerance).any())

@@ -12,7 +12,7 @@ from rb_dolfinx.runtime.parallel import joined, largest, smallest
 
 
 def outline(cell: Cell) -> tuple[Array, np.ndarray, dict[int, str]]:
-    """The elements in 2D, or the surface without one octant in 3D; their phases; and a legend."""
+    """The elements in 2D, or the surface without one octant in 3D; their phases; and captions."""
     domain = domain_of(cell)
     comm, geometry = domain.comm, domain.geometry
     faces = np.array(basix.topology(basix.CellType[geometry.cell_type])[2])

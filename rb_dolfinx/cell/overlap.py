@@ -47,6 +47,8 @@ def intersect(first: Array, second: Array) -> tuple[np.ndarray, np.ndarray, Arra
 
 def _close_pairs(first: Array, second: Array) -> tuple[np.ndarray, np.ndarray]:
     """Pairs whose bounding balls may meet: the larger of the two searches for the smaller."""
+    if not len(first) or not len(second):
+        return np.zeros(0, int), np.zeros(0, int)
     centres = [simplices.mean(axis=1) for simplices in (first, second)]
     found = []
     for side, simplices in enumerate((first, second)):

@@ -126,7 +126,7 @@ def on_nodes(domain: Domain, field: Any) -> Array:
         with together(domain.comm):
             if not callable(field):
                 raise InputError(f"{wanted}, not {field!r}.")
-            values = field(domain.mesh.geometry.x.T.copy())
+            values = field(np.pad(geometry.points.T, ((0, 3 - dim), (0, 0))))
             if isinstance(values, list | tuple):  # a component may be one number
                 count = len(geometry.points)
                 values = [np.full(count, v) if isinstance(v, Real) else v for v in values]
@@ -138,11 +138,13 @@ def on_nodes(domain: Domain, field: Any) -> Array:
 
     if field.ufl_shape != (dim,) or not lives_on(field, domain.mesh):
         raise InputError(f"{wanted}, on the cell's mesh.")
+    domain.require_unmoved()
     reference = lagrange(geometry.cell_type, geometry.degree).points
     by_cell = evaluate(domain.mesh, field, reference)
     nodal = _nodal(domain, by_cell)
     jump = np.abs(nodal[geometry.cells] - by_cell)
-    if anywhere(domain.comm, ~(jump <= 1e-9 * largest(domain.comm, np.abs(nodal)))):
+    allowed = max(1e-9, 100 * domain.lattice.round_off) * largest(domain.comm, np.abs(nodal))
+    if anywhere(domain.comm, ~(jump <= allowed)):
         raise InputError(f"{wanted}, and must not jump between elements.")
     return nodal
 

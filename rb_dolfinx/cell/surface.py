@@ -12,9 +12,9 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell import overlap
+from rb_dolfinx.cell.coverage import Face
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.cell.lattice import Lattice, describe_place
-from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.parallel import comm_of, joined
 
@@ -31,6 +31,7 @@ class Seam:
         leaders: The facet of the other face.
         points: Each piece's quadrature points, on the finer face.
         weights: Their weights.
+        covered: The share of the solid on the two faces that has solid opposite.
     """
 
     axis: int
@@ -40,6 +41,7 @@ class Seam:
     leaders: np.ndarray
     points: Array
     weights: Array
+    covered: float
 
 
 class Surface:
@@ -56,6 +58,7 @@ class Surface:
         corners: The vertices of those facets from all ranks, in rank order.
         links: Pairs of indices into ``corners``, of facets that touch across the period.
         seams: The faces that do not match.
+        closed: For each lattice direction, whether any facets touch across its faces.
         free_cells: This rank's cells with a facet on a hole.
         free_facets: The local index of that facet in its cell.
         free_corners: The vertices of those facets.
@@ -85,7 +88,8 @@ class Surface:
                 seam = _seam(lattice, self.corners, int(axis), faces[:, :, axis])
                 self.seams.append(seam)
                 self.links = np.r_[self.links, np.c_[seam.followers, seam.leaders]]
-            tied[:] = True
+            tied[self.links] = True
+        self.closed = lattice.sides(self.corners[tied]).all(axis=1).any(axis=(0, 1))
 
         first = comm.exscan(len(self.cells)) or 0
         free = ~outer
@@ -138,27 +142,23 @@ def _matching_facets(lattice: Lattice, corners: Array) -> np.ndarray:
 
 def _seam(lattice: Lattice, corners: Array, axis: int, on_face: np.ndarray) -> Seam:
     side = int(on_face[:, 1].sum() >= on_face[:, 0].sum())
-    faces = [np.flatnonzero(on_face[:, s]) for s in (side, 1 - side)]
-    split = {2: [[0, 1]], 3: [[0, 1, 2]], 4: [[0, 1, 3], [0, 3, 2]]}[corners.shape[1]]
-    owners = [face.repeat(len(split)) for face in faces]
-    plane = np.delete(lattice.fractions(corners), axis, axis=2)[:, split]
-    simplices = [plane[face].reshape(-1, *plane.shape[2:]) for face in faces]
+    facets = [np.flatnonzero(on_face[:, s]) for s in (side, 1 - side)]
+    faces = [Face(lattice, axis, corners[own]) for own in facets]
+    simplices = [face.simplices.reshape(-1, *face.simplices.shape[2:]) for face in faces]
     i, j, points, weights = overlap.intersect(*simplices)
-    followers, leaders = owners[0][i], owners[1][j]
+    per_facet = faces[0].simplices.shape[1]
+    followers, leaders = facets[0][i // per_facet], facets[1][j // per_facet]
 
     sizes = np.tile(weights.sum(axis=1), 2)
     covered = np.bincount(np.r_[followers, leaders], sizes, minlength=len(corners))
-    areas = np.abs(overlap.measures(plane)).sum(axis=1)
-    share = np.divide(covered, areas, out=np.ones(len(corners)), where=on_face.any(axis=1))
-    # In 3D the rim of a hole is a polygon, and the two faces may draw it differently.
-    if share.min() < (0.999 if corners.shape[2] == 2 else 0.5):
-        raise InputError(
-            f"The opposite faces along lattice direction {axis} (y{axis}) do not cover each "
-            f"other: nothing lies opposite {describe_place(corners[share.argmin()].mean(axis=0))}. "
-            "Check that the geometry is periodic, and pass `lattice` if it is not the bounding box."
-        )
-    anchor = corners[faces[0][0], 0]
+    for face, own in zip(faces, facets, strict=True):
+        face.require_covered(covered[own])
+    for face, other in (faces, faces[::-1]):
+        face.require_rims_near(other)
+    share = float(covered.sum() / sum(face.areas.sum() for face in faces))
+
+    anchor = corners[facets[0][0], 0]
     offsets = points - np.delete(lattice.fractions(anchor), axis)
     points = anchor + offsets @ np.delete(lattice.vectors, axis, axis=0)
     shift = (1 - 2 * side) * lattice.vectors[axis]
-    return Seam(axis, side, shift, followers, leaders, points, weights)
+    return Seam(axis, side, shift, followers, leaders, points, weights, share)

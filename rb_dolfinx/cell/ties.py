@@ -11,10 +11,16 @@ from scipy.spatial import KDTree
 
 from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice
-from rb_dolfinx.cell.locator import Locator
 from rb_dolfinx.cell.surface import Seam
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.program import Array
+
+# A node follows a facet that it misses by up to this many of the facet's widths.
+_REACH = 1.0
+# A node takes up the jump on at most this many times its own area, where others can.
+_LOAD = 20.0
+# A small oblique step, in periods, so that round-off never picks between equally near nodes.
+_NUDGE = 1e-5 * np.sqrt([2.0, 3.0, 5.0])
 
 
 @dataclass(frozen=True)
@@ -67,14 +73,15 @@ def tie_nodes(lattice: Lattice, seams: Sequence[Seam], trace: Trace) -> csr_arra
     if not seams:
         return images
 
-    loose = follows.any(axis=1) & (master == np.arange(count))
-    step = diags_array((~loose).astype(float)).tocsr()
+    # A node that has nothing opposite stays free.
+    waiting, loose = master == np.arange(count), np.zeros(count, bool)
+    step = csr_array((count, count))
     for index, seam in enumerate(seams):
-        nodes = np.flatnonzero(loose & (follows.argmax(axis=1) == index))
-        leaders, opposite = np.unique(seam.leaders), trace.points[nodes] + seam.shift
-        found = Locator(trace.cells.subset(trace.cells.cells[leaders])).locate(opposite)
+        nodes, leaders = _opposite_facets(seam, trace, waiting & follows[:, index] & ~loose)
         rows = _selection(nodes, np.arange(len(nodes)), (count, len(nodes)))
-        step = step + rows @ trace.evaluation(leaders[found.cells], opposite)
+        step = step + rows @ trace.evaluation(leaders, trace.points[nodes] + seam.shift)
+        loose[nodes] = True
+    step = step + diags_array((~loose).astype(float))
     ties = images @ step @ images
     for _ in seams:  # a node on an edge follows a node that follows another
         ties = ties @ ties
@@ -83,14 +90,32 @@ def tie_nodes(lattice: Lattice, seams: Sequence[Seam], trace: Trace) -> csr_arra
 
     on_seams = sides[:, :, [seam.axis for seam in seams]].sum(axis=(1, 2))
     for index, seam in enumerate(seams):
-        inner = np.flatnonzero(follows[:, index] & (on_seams == 1))
+        inner = np.flatnonzero(follows[:, index] & (on_seams == 1) & loose[master])
         # Nodes that are images along a matching direction must move together.
         groups = _selection(inner, master[inner], (count, count))
-        ties = ties + _mean_correction(seam, trace, ties, groups)
+        ties = ties + _mean_correction(lattice, seam, trace, ties, groups)
     return ties
 
 
-def _mean_correction(seam: Seam, trace: Trace, ties: csr_array, groups: csr_array) -> csr_array:
+def _opposite_facets(seam: Seam, trace: Trace, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The wanted nodes that have a facet opposite, and that facet.
+
+    Only facets that overlap a node's own are tried, so no tie jumps over a hole. Just beyond a
+    rim the facet's polynomial is continued, which keeps rigid motions free of strain.
+    """
+    nodes = trace.nodes[seam.followers]
+    pairs = np.c_[nodes.ravel(), seam.leaders.repeat(nodes.shape[1])]
+    nodes, leaders = np.unique(pairs[wanted[pairs[:, 0]]], axis=0).T
+    outside = trace.cells.pull_back(leaders, trace.points[nodes] + seam.shift)[1]
+    order = np.lexsort((outside, nodes))
+    best = order[np.unique(nodes[order], return_index=True)[1]]
+    best = best[outside[best] <= _REACH]
+    return nodes[best], leaders[best]
+
+
+def _mean_correction(
+    lattice: Lattice, seam: Seam, trace: Trace, ties: csr_array, groups: csr_array
+) -> csr_array:
     """Rows that give the jump across a seam a zero mean, as mortar weights do.
 
     Interpolation leaves a small jump on each piece. The nearest node of the following face that
@@ -112,15 +137,20 @@ def _mean_correction(seam: Seam, trace: Trace, ties: csr_array, groups: csr_arra
     areas = (following @ groups).sum(axis=0)
     support = csr_array(following != 0).T @ sizes
     usable = areas > 0.05 * (support @ groups)
-    nodes, group = groups[:, np.flatnonzero(usable)].nonzero()
-    if not len(nodes):
+    if not usable.any():
         if np.abs(jumps.sum(axis=0)).max() > 1e-12 * sizes.sum():
             raise InputError(
                 f"The faces along y{seam.axis} are too coarse to be tied. Refine them."
             )
         return 0 * ties
-    nearest = KDTree(trace.points[nodes]).query(seam.points.mean(axis=1))[1]
-    taker = np.flatnonzero(usable)[group[nearest]]
+    places = seam.points.mean(axis=1) + _NUDGE[: len(seam.shift)] @ lattice.vectors
+    for _ in range(4):  # a node among slivers would get huge weights, and hands its pieces on
+        nodes, group = groups[:, np.flatnonzero(usable)].nonzero()
+        taker = np.flatnonzero(usable)[group[KDTree(trace.points[nodes]).query(places)[1]]]
+        overloaded = usable & (np.bincount(taker, sizes, len(areas)) > _LOAD * areas)
+        if not overloaded.any() or overloaded[taker].all():
+            break
+        usable &= ~overloaded
     shares = csr_array((1 / areas[taker], (taker, np.arange(pieces))), (len(areas), pieces))
     return groups @ shares @ jumps
 
