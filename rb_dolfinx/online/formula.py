@@ -1,4 +1,4 @@
-"""Formulas as expression graphs, with exact derivatives."""
+"""Formulas as expression graphs."""
 
 from __future__ import annotations
 
@@ -166,37 +166,3 @@ def substitute(roots: Sequence[Formula], values: Mapping[str, Formula]) -> list[
         else:
             image[node] = apply(node.op, *(image[arg] for arg in node.args))
     return [image[root] for root in roots]
-
-
-# For each operation f(a) or f(a, b): its partial derivatives, from the result and the operands.
-_PARTIALS: dict[str, tuple[Callable[..., Formula], ...]] = {
-    "+": (lambda f, a, b: ONE, lambda f, a, b: ONE),
-    "-": (lambda f, a, b: ONE, lambda f, a, b: -ONE),
-    "*": (lambda f, a, b: b, lambda f, a, b: a),
-    "/": (lambda f, a, b: 1 / b, lambda f, a, b: -f / b),
-    "**": (lambda f, a, b: b * a ** (b - 1), lambda f, a, b: f * apply("log", a)),
-    "sqrt": (lambda f, a: 0.5 / f,),
-    "exp": (lambda f, a: f,),
-    "log": (lambda f, a: 1 / a,),
-    "sin": (lambda f, a: apply("cos", a),),
-    "cos": (lambda f, a: -apply("sin", a),),
-    "tan": (lambda f, a: 1 + f * f,),
-    "atan": (lambda f, a: 1 / (1 + a * a),),
-    "tanh": (lambda f, a: 1 - f * f,),
-    "abs": (lambda f, a: apply("sign", a),),
-    "sign": (lambda f, a: ZERO,),
-    "step": (lambda f, a: ZERO,),
-    "min": (lambda f, a, b: apply("step", b - a), lambda f, a, b: 1 - apply("step", b - a)),
-    "max": (lambda f, a, b: apply("step", a - b), lambda f, a, b: 1 - apply("step", a - b)),
-}
-
-
-def differentiate(roots: Sequence[Formula], name: str) -> list[Formula]:
-    """The derivatives of the formulas with respect to one variable."""
-    slope: dict[Formula, Formula] = {}
-    for node in walk(roots):
-        slope[node] = ONE if node is variable(name) else ZERO
-        for index, arg in enumerate(node.args):
-            if slope[arg] is not ZERO:
-                slope[node] += _PARTIALS[node.op][index](node, *node.args) * slope[arg]
-    return [slope[root] for root in roots]

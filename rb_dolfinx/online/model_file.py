@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from rb_dolfinx.online import archive
 from rb_dolfinx.online.archive import Arrays, PathLike
+from rb_dolfinx.online.audit import find_bracket_fault
 from rb_dolfinx.online.certificates import FluxBound, ResidualBound
 from rb_dolfinx.online.fields import CellFields, FieldStore, LoadedFields
 from rb_dolfinx.online.kernel import BorderedSum
@@ -59,13 +60,18 @@ class Training:
 
 @dataclass(frozen=True)
 class Contents:
-    """Everything that a model holds."""
+    """Everything that a model holds.
+
+    Attributes:
+        bracket_fault: Why the bracket must not be used. It is empty for a sound model.
+    """
 
     kinematics: Kinematics
     ranges: Ranges
     reduced: ReducedProblem
     training: Training
     fields: FieldStore
+    bracket_fault: str = ""
 
 
 def write_model(path: PathLike, contents: Contents, fields: CellFields) -> None:
@@ -118,7 +124,9 @@ def read_model(path: PathLike) -> Contents:
         fields = CellFields(**parts)
         if len(fields.basis) != reduced.primal.size:
             raise ValueError("the basis does not match the reduced matrices")
-    return Contents(kinematics, ranges, reduced, training, LoadedFields(fields))
+        fault = find_bracket_fault(reduced, ranges, [step.mu for step in steps])
+    training = replace(training, certified=training.certified and not fault)
+    return Contents(kinematics, ranges, reduced, training, LoadedFields(fields), fault)
 
 
 def _read_reduced(

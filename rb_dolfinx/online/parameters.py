@@ -5,23 +5,32 @@ from __future__ import annotations
 import keyword
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.parser import RESERVED_NAMES
+from rb_dolfinx.online.parser import RESERVED_NAMES, normal_name
+from rb_dolfinx.online.units import refuse_units
 
+# How far a value may pass an end of its range, as a share of that end.
 _ROUND_OFF = 1e-12
+# An end of zero has no scale. What reaches it by cancellation errs with the size of the other end.
+_CANCELLATION = 1e-14
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Checked parameter values: for each name a NumPy scalar, or a flat array of ``count``."""
+    """Checked parameter values: for each name a NumPy scalar, or a flat array of ``count``.
+
+    Attributes:
+        upper_ends: Where the ranges end, and a derivative must look to the left.
+    """
 
     values: dict[str, Any]
     shape: tuple[int, ...]
+    upper_ends: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -52,6 +61,14 @@ class Ranges(Mapping[str, tuple[float, float]]):
         if ranges is not None and not isinstance(ranges, Mapping):
             raise InputError(f"parameters must map each name to (low, high), not be {ranges!r}.")
         self._ranges = {name: _checked_range(name, ends) for name, ends in (ranges or {}).items()}
+        self._upper_ends = {name: high for name, (_, high) in self._ranges.items()}
+        self._spellings: dict[str, str] = {}
+        for name in self._ranges:
+            if (twin := self._spellings.setdefault(normal_name(name), name)) != name:
+                raise InputError(
+                    f"The parameters {twin!a} and {name!a} are the same name in a formula. "
+                    "Rename one of them."
+                )
 
     def __getitem__(self, name: str) -> tuple[float, float]:
         return self._ranges[name]
@@ -68,20 +85,26 @@ class Ranges(Mapping[str, tuple[float, float]]):
     def __str__(self) -> str:
         return ", ".join(f"{n} in [{low:g}, {high:g}]" for n, (low, high) in self.items()) or "none"
 
-    def check_names(self, mu: Mapping[str, Any] | None) -> Mapping[str, Any]:
-        """Refuse unknown and missing names."""
-        mu = {} if mu is None else mu
-        if not isinstance(mu, Mapping):
-            raise InputError(f"Give the parameters as a mapping with the keys {list(self)}.")
-        if mu.keys() != self._ranges.keys():
-            faults = [f"unknown parameter {name!r}" for name in mu if name not in self]
-            faults += [f"missing parameter {name!r}" for name in self if name not in mu]
+    def check_names(self, mu: Any) -> Mapping[str, Any]:
+        """The values of a mapping or a table by parameter; refuses unknown and missing names."""
+        if isinstance(mu, Mapping) and mu.keys() == self._ranges.keys():
+            return mu
+        keys = [] if mu is None else _keys(mu)
+        if keys is None:
+            raise InputError(
+                f"Give the parameters as a mapping or a table with the keys {list(self)}."
+            )
+        names = [self._spellings.get(normal_name(k), k) if isinstance(k, str) else k for k in keys]
+        faults = [f"unknown parameter {name!r}" for name in names if name not in self]
+        faults += [f"missing parameter {name!r}" for name in self if name not in names]
+        faults += [f"repeated parameter {name!r}" for name in self if names.count(name) > 1]
+        if faults:
             raise InputError(
                 f"The values do not fit: {', '.join(faults)}. The parameters are {self}."
             )
-        return mu
+        return {name: mu[key] for name, key in zip(names, keys, strict=True)}
 
-    def check(self, mu: Mapping[str, Any] | None) -> Batch:
+    def check(self, mu: Any) -> Batch:
         """Broadcast values, refusing any that is not a number within its range."""
         mu = self.check_names(mu)
         arrays = {name: real_array(mu[name], f"Parameter {name!r}") for name in self}
@@ -95,9 +118,9 @@ class Ranges(Mapping[str, tuple[float, float]]):
         for name, array in arrays.items():
             array = self._within_range(name, array)
             values[name] = array.flat[0] if array.size == 1 else _flat(array, shape)
-        return Batch(values, shape)
+        return Batch(values, shape, self._upper_ends)
 
-    def check_point(self, mu: Mapping[str, Any] | None) -> dict[str, Any]:
+    def check_point(self, mu: Any) -> dict[str, Any]:
         """Like `check`, for exactly one point."""
         batch = self.check(mu)
         if batch.count != 1:
@@ -111,9 +134,8 @@ class Ranges(Mapping[str, tuple[float, float]]):
         least, most = (array.item(),) * 2 if array.size == 1 else (array.min(), array.max())
         if low <= least and most <= high:
             return array
-        # An end of zero has no scale of its own, and borrows the other end's.
-        floor = low - _ROUND_OFF * (abs(low) or abs(high)) - 1e-15 * abs(high)
-        ceiling = high + _ROUND_OFF * (abs(high) or abs(low)) + 1e-15 * abs(low)
+        floor = low - (_ROUND_OFF * abs(low) or _CANCELLATION * abs(high))
+        ceiling = high + (_ROUND_OFF * abs(high) or _CANCELLATION * abs(low))
         bad, fault = np.isnan(array), "NaN"
         if not bad.any():
             bad, fault = (array < floor) | (array > ceiling), f"outside its range [{low}, {high}]"
@@ -126,8 +148,16 @@ class Ranges(Mapping[str, tuple[float, float]]):
         )
 
 
+def has_named_values(source: Any) -> bool:
+    """Whether something holds values by name: a mapping, a table or a structured array."""
+    return _keys(source) is not None
+
+
 def real_array(value: Any, what: str) -> np.ndarray:
     """A float array, or an error that names ``what``."""
+    if type(value) is float:
+        return np.asarray(value)
+    refuse_units(value, what)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -148,13 +178,21 @@ def describe_point(point: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={float(value):.6g}" for name, value in point.items())
 
 
+def _keys(source: Any) -> list[Any] | None:
+    """The keys of a mapping, a DataFrame or a Series, or the fields of a structured array."""
+    if callable(getattr(source, "keys", None)):
+        return list(source.keys())
+    fields = getattr(getattr(source, "dtype", None), "names", None)
+    return None if fields is None else list(fields)
+
+
 def _flat(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(array, shape).reshape(-1)
 
 
 def _checked_range(name: Any, ends: Any) -> tuple[float, float]:
-    usable = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-    if not usable or name.startswith("_") or name in RESERVED_NAMES:
+    read = normal_name(name) if isinstance(name, str) and name.isidentifier() else ""
+    if not read or read.startswith("_") or keyword.iskeyword(read) or read in RESERVED_NAMES:
         raise InputError(
             f"{name!r} cannot name a parameter. Use an identifier with no leading underscore, "
             f"other than a Python keyword or {', '.join(sorted(RESERVED_NAMES))}."

@@ -2,11 +2,13 @@
 
 import ast
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Real
 
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.formula import FUNCTIONS, Formula, apply, fold, number, variable
+from rb_dolfinx.online.units import refuse_units
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
@@ -20,6 +22,11 @@ def scope_of(names: Iterable[str]) -> dict[str, Formula]:
     return {name: variable(name) for name in names}
 
 
+def normal_name(name: str) -> str:
+    """A name as Python reads it, in formulas and keywords: the micro sign becomes a Greek mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
 def parse(source: object, scope: Mapping[str, Formula]) -> Formula:
     """Read a number or the text of a formula.
 
@@ -28,10 +35,12 @@ def parse(source: object, scope: Mapping[str, Formula]) -> Formula:
         scope: What each permitted name stands for.
 
     Raises:
-        InputError: The text is outside the whitelist, too long or too deeply nested.
+        InputError: The text is outside the whitelist, too long or too deeply nested, or the
+            number has units.
     """
     if isinstance(source, Formula):
         return source
+    refuse_units(source, "A value")
     if isinstance(source, Real) and not isinstance(source, bool):
         return number(float(source))
     if not isinstance(source, str):
@@ -60,6 +69,9 @@ def _convert(node: ast.expr, scope: Mapping[str, Formula], depth: int) -> Formul
         case ast.Name(id=name) if name in scope:
             return scope[name]
         case ast.Name(id=name):
+            for spelling, formula in scope.items():
+                if normal_name(spelling) == name:
+                    return formula
             raise InputError(
                 f"unknown name {name!r}; the known names are {list(scope)}. Declare parameters "
                 "with parameters={name: (low, high)}."

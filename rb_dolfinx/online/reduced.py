@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from rb_dolfinx.online.certificates import FluxBound, ResidualBound, diagonal
+from rb_dolfinx.online.derivatives import differentiate, differentiate_by_orders, inward
 from rb_dolfinx.online.errors import InputError, SolverError
-from rb_dolfinx.online.formula import ZERO, Formula, differentiate
+from rb_dolfinx.online.formula import ONE, ZERO, Formula
 from rb_dolfinx.online.kernel import BorderedSum
+from rb_dolfinx.online.ordering import crossing_error, first_crossing
 from rb_dolfinx.online.parameters import Batch, describe_point
 from rb_dolfinx.online.program import Array, Program
 
@@ -54,6 +56,43 @@ class Weights:
         return next(self.chunks(Batch(point, ())))[1][:, 0]
 
 
+class Slopes:
+    """The one-sided derivatives of some formulas along each parameter.
+
+    Attributes:
+        active: For each name, the formulas that depend on it. Their slopes follow each other.
+    """
+
+    def __init__(self, formulas: Sequence[Formula], sides: Mapping[str, Formula]) -> None:
+        self._formulas, self._sides = formulas, sides
+        rows = [differentiate(formulas, name, side) for name, side in sides.items()]
+        self.active = [[q for q, s in enumerate(row) if s is not ZERO] for row in rows]
+        self._names = [name for name, used in zip(sides, self.active, strict=True) for _ in used]
+        self._chain_rule = Program(s for row in rows for s in row if s is not ZERO)
+
+    def at(self, batch: Batch, span: slice) -> Array:
+        """The slopes on a span of the batch, of shape ``(active formulas, points)``."""
+        values, shape = batch.take(span), (span.stop - span.start,)
+        rows = self._chain_rule(values, shape)
+        if np.isfinite(rows).all():
+            return rows
+        rows = np.where(np.isfinite(rows), rows, self._by_orders(values, shape))
+        for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+            raise InputError(
+                f"The derivative of a formula along {self._names[row]!r} is infinite or cannot be "
+                f"determined at {describe_point(batch.point(span.start + int(column)))}."
+            )
+        return rows
+
+    @cached_property
+    def _by_orders(self) -> Program:
+        return Program(
+            slope
+            for (name, side), used in zip(self._sides.items(), self.active, strict=True)
+            for slope in differentiate_by_orders([self._formulas[q] for q in used], name, side)
+        )
+
+
 @dataclass(frozen=True)
 class ReducedProblem:
     """All that the online stage computes with.
@@ -83,56 +122,74 @@ class ReducedProblem:
         """The tensors, points first, thermal load included."""
         shape = (self.primal.border,) * 2
         return self._collect(
-            batch, self._theta, shape, lambda w: self._scale * self.primal.schur(w)
+            batch, self._theta, shape, lambda w, _: self._scale * self.primal.schur(w)
         )
 
     def bracket(self, batch: Batch) -> tuple[Array, Array]:
-        """The tensors and the gaps below them, points first."""
-        both = self._collect(batch, self._both, (2, *(self.primal.border,) * 2), self._bracket)
+        """The tensors and the gaps below them, points first.
+
+        Raises:
+            CertificateError: The lower end lies above the tensor.
+        """
+
+        def checked(rows: Array, span: slice) -> Array:
+            both = self._bracket(rows)
+            index = first_crossing(both[0], both[1])
+            if index is not None and np.isfinite(both).all():
+                point = describe_point(batch.point(span.start + index))
+                raise crossing_error(point and f" at {point}")
+            return both
+
+        both = self._collect(batch, self._both, (2, *(self.primal.border,) * 2), checked)
         return both[..., 0, :, :], both[..., 1, :, :]
 
     def solutions(self, batch: Batch, *, adjoint: bool = False) -> Array:
         """The correctors' coordinates in the basis, of shape ``(..., size, loads)``."""
         primal = self.primal.transposed() if adjoint else self.primal
         shape = (primal.size, primal.border)
-        return self._collect(batch, self._theta, shape, lambda w: primal.solve(w)[1][: primal.size])
+        return self._collect(
+            batch, self._theta, shape, lambda w, _: primal.solve(w)[1][: primal.size]
+        )
 
     def gradient(self, batch: Batch) -> Array:
-        """The derivatives along the batch's names, of shape ``(..., names, loads, loads)``."""
-        names, terms, border = tuple(batch.values), len(self.theta), self.primal.border
-        if names not in self._slopes:
-            slopes = [differentiate(self.theta, name) for name in names]
-            active = [[q for q, s in enumerate(row) if s is not ZERO] for row in slopes]
-            formulas = [s for row in slopes for s in row if s is not ZERO]
-            self._slopes[names] = Weights([*self.theta, *formulas], self.guards), active
-        weights, active = self._slopes[names]
+        """The derivatives along the batch's names, of shape ``(..., names, loads, loads)``.
 
-        def contract(rows: Array) -> Array:
-            energies = self.primal.energies(rows[:terms])
+        They are taken from the right, but from the left at the upper end of a range.
+        """
+        names, border = tuple(batch.values), self.primal.border
+        key = (names, *batch.upper_ends.items())
+        if key not in self._slopes:
+            ends = batch.upper_ends
+            sides = {name: inward(name, ends[name]) if name in ends else ONE for name in names}
+            self._slopes[key] = Slopes(self.theta, sides)
+        slopes = self._slopes[key]
+
+        def contract(theta: Array, span: slice) -> Array:
+            rows, energies = slopes.at(batch, span), self.primal.energies(theta)
             result = np.empty((len(names), *energies.shape[1:]))
-            start = terms
-            for derivative, used in zip(result, active, strict=True):
+            start = 0
+            for derivative, used in zip(result, slopes.active, strict=True):
                 slope = rows[start : start + len(used)]
                 np.einsum("qb,qijb->ijb", slope, energies[used], out=derivative)
                 start += len(used)
             return self._scale * result
 
-        return self._collect(batch, weights, (len(names), border, border), contract)
+        return self._collect(batch, self._theta, (len(names), border, border), contract)
 
     def _collect(
         self,
         batch: Batch,
         weights: Weights,
         shape: tuple[int, ...],
-        compute: Callable[[Array], Array],
+        compute: Callable[[Array, slice], Array],
     ) -> Array:
-        """Run ``compute`` on each chunk, and move the points to the front."""
+        """Run ``compute`` on each chunk's weights and span, and move the points to the front."""
         result = np.empty((batch.count, *shape))
         points_first = (len(shape), *range(len(shape)))
         for span, rows in weights.chunks(batch, self.primal.chunk):
             try:
                 with np.errstate(all="ignore"):
-                    part = compute(rows)
+                    part = compute(rows, span)
             except np.linalg.LinAlgError:
                 part = np.full(1, np.nan)
             if not np.isfinite(part).all():
@@ -166,5 +223,5 @@ class ReducedProblem:
         return Weights([*self.theta, *self.phi], self.guards)
 
     @cached_property
-    def _slopes(self) -> dict[tuple[str, ...], tuple[Weights, list[list[int]]]]:
+    def _slopes(self) -> dict[tuple[object, ...], Slopes]:
         return {}

@@ -9,11 +9,18 @@ import numpy as np
 
 from rb_dolfinx.online.errors import CertificateError, InputError
 from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.online.ordering import crossing_error, first_crossing
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.program import Array
 
-# Below this share of the stiffest direction, a direction counts as having no stiffness.
+# Below this share of the stiffest direction, a direction counts as having no stiffness,
 NO_STIFFNESS = 1e-10
+# unless its lower bound keeps this share of it, and so proves it soft but not free.
+_PROVEN_SHARE = 0.1
+_LEFT_OUT = (
+    "This result has no bounds. Use model.evaluate(mu, bounds=True), or "
+    "problem.solve(mu, certificate='exact')."
+)
 
 
 class Result:
@@ -34,10 +41,16 @@ class Result:
         *,
         symmetric: bool = True,
         certified: bool = False,
+        checked: bool = False,
+        fault: str = "",
     ) -> None:
+        if gap is not None and not checked:
+            pair = (np.moveaxis(a.reshape(-1, *a.shape[-2:]), 0, -1) for a in (energy, gap))
+            if first_crossing(*pair) is not None:
+                raise crossing_error("")
         # Both matrices have one row for each load, so the thermal load borders them.
         self._kinematics, self._energy, self._gap_or_none = kinematics, energy, gap
-        self._symmetric = symmetric
+        self._symmetric, self._fault = symmetric, fault
         self._strains = kinematics.strains
         self.certified = certified and gap is not None
 
@@ -152,7 +165,7 @@ class Result:
         if not self._symmetric:
             tensor, gap = (tensor + tensor.swapaxes(-1, -2)) / 2, self._strains * gap
         block = self._block(gap)
-        ratio = _largest_ratio(block, tensor - block)
+        ratio = np.abs(_largest_ratio(block, tensor - block))
         energy = np.einsum("...i,...i->...", np.einsum("...ij,...j->...i", gap, load), load)
         return np.multiply(ratio, energy, out=np.zeros_like(ratio), where=energy > 0)
 
@@ -168,15 +181,12 @@ class Result:
     @property
     def _gap(self) -> Array:
         if self._gap_or_none is None:
-            raise CertificateError(
-                "This result has no bounds. Use model.evaluate(mu, bounds=True), or "
-                "problem.solve(mu, certificate='exact')."
-            )
+            raise CertificateError(self._fault or _LEFT_OUT)
         return self._gap_or_none
 
     @property
     def _root_gap(self) -> Array:
-        return np.sqrt(np.abs(_diagonal(self._gap)))
+        return np.sqrt(np.abs(_diagonal(self._gap)))  # a checked gap is negative by round-off only
 
 
 def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
@@ -184,8 +194,9 @@ def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
     scale = _diagonal(energy).copy()
     own = scale[..., : kinematics.strains]
     stiffest = own.max(axis=-1, keepdims=True, initial=0.0)
-    np.copyto(own, stiffest, where=own < NO_STIFFNESS * stiffest)
     width = np.abs(_diagonal(gap))
+    unproven = own - width[..., : kinematics.strains] <= _PROVEN_SHARE * own
+    np.copyto(own, stiffest, where=unproven & (own < NO_STIFFNESS * stiffest))
     return np.divide(width, scale, out=np.zeros_like(width), where=scale > 0)
 
 
@@ -206,8 +217,10 @@ def _inverse(tensor: Array) -> Array:
 def _largest_ratio(top: Array, bottom: Array) -> Array:
     """λmax(bottom⁻¹ top) for symmetric matrices; infinite unless bottom is positive definite."""
     if top.shape[-1] == 2:  # the closed form is ten times faster than LAPACK here
-        (a, b), (_, c) = np.moveaxis(top, (-2, -1), (0, 1))
-        (p, q), (_, r) = np.moveaxis(bottom, (-2, -1), (0, 1))
+        # It takes fourth powers, which must neither overflow nor vanish in any units.
+        scale = np.ldexp(1.0, -np.frexp(bottom[..., :1, :1])[1])
+        (a, b), (_, c) = np.moveaxis(top * scale, (-2, -1), (0, 1))
+        (p, q), (_, r) = np.moveaxis(bottom * scale, (-2, -1), (0, 1))
         determinant = p * r - q * q
         half_trace = (a * r + c * p) / 2 - b * q
         spread = ((a * r - c * p) / 2) ** 2 + (b * r - c * q) * (b * p - a * q)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import rb_dolfinx as rb
-from rb_dolfinx.online.formula import FUNCTIONS, differentiate
+from rb_dolfinx.online.derivatives import differentiate
+from rb_dolfinx.online.formula import FUNCTIONS
 from rb_dolfinx.online.parser import MAX_DEPTH, MAX_LENGTH, parse, scope_of
 from rb_dolfinx.online.program import Program, from_text, to_text
 
