@@ -50,6 +50,23 @@ def test_a_version_1_model_opens_whole(name):
     np.testing.assert_allclose(stored.stress, solved.stress, atol=0.05 * abs(solved.stress).max())
 
 
+def test_a_false_bracket_is_withheld_and_the_tensor_kept(tmp_path):
+    """The file is one 3D phase, Isotropic(K="K", G=1e9), whose lower[0, 0] came out as 1.477e10."""
+    path = DATA / "model-v1-false-bracket.npz"
+    for _ in range(2):  # as released, and saved again
+        with pytest.warns(rb.Notice, match="bracket is false"):
+            model = rb.load(path)
+        result = model.evaluate({"K": 4e9})
+        assert not model.certified and not result.certified
+        assert "bracket is false" in repr(model) and "bound" not in repr(result)
+        assert result.tensor[0, 0] == pytest.approx(4e9 + 4e9 / 3, rel=1e-12)
+        assert model.gradient({"K": 4e9})["K"][0, 0] == pytest.approx(1, rel=1e-12)
+        for name in ("lower", "bound", "relative_bound"):
+            with pytest.raises(rb.CertificateError, match="Train the model again"):
+                getattr(result, name)
+        model.save(path := tmp_path / "again.npz")
+
+
 @pytest.mark.parametrize("certificate", ["flux", "residual"])
 def test_a_version_1_checkpoint_resumes(tmp_path, certificate):
     path = Path(shutil.copy(DATA / f"checkpoint-v1-{certificate}", tmp_path))

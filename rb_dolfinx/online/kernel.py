@@ -40,7 +40,7 @@ class BorderedSum:
         if terms.shape != (*slack.shape, self.order) or self.size < 0:
             raise ValueError("the reduced matrices have inconsistent shapes")
 
-    @property
+    @cached_property
     def chunk(self) -> int:
         """How many points to take at once: enough to hide Python's overhead, few for the cache."""
         return int(np.clip(1_000_000 // self.order**2, 1000, 8000))

@@ -42,7 +42,8 @@ class Weights:
         for span, values in batch.chunks(size):
             rows = self._program(values, (span.stop - span.start,))
             bad = ~np.isfinite(rows)
-            bad[self._count :] |= rows[self._count :] <= 0
+            if self._messages:
+                bad[self._count :] |= rows[self._count :] <= 0
             if bad.any():
                 row, column = np.argwhere(bad)[-1]
                 guarded = row >= self._count
@@ -207,7 +208,7 @@ class ReducedProblem:
             gap = gap + 2 * self.interpolation_error * tensor
         elif self.interpolation_error:
             diagonal(gap)[...] += self.interpolation_error * diagonal(tensor)
-        return np.array([self._scale * tensor, gap])
+        return np.array([self._scale * tensor if self.interpolation_error else tensor, gap])
 
     @property
     def _scale(self) -> float:
