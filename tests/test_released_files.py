@@ -57,7 +57,7 @@ def test_a_false_bracket_is_withheld_and_the_tensor_kept(tmp_path):
         with pytest.warns(rb.Notice, match="bracket is false"):
             model = rb.load(path)
         result = model.evaluate({"K": 4e9})
-        assert not model.certified and not result.certified
+        assert not (model.certified or model.converged or result.certified)
         assert "bracket is false" in repr(model) and "bound" not in repr(result)
         assert result.tensor[0, 0] == pytest.approx(4e9 + 4e9 / 3, rel=1e-12)
         assert model.gradient({"K": 4e9})["K"][0, 0] == pytest.approx(1, rel=1e-12)

@@ -69,8 +69,8 @@ class Model:
 
     @property
     def converged(self) -> bool:
-        """Whether training met its tolerance."""
-        return self.reached <= self.tol
+        """Whether training met its tolerance. A false bracket proves nothing of the kind."""
+        return self.reached <= self.tol and not self._contents.bracket_fault
 
     @property
     def history(self) -> tuple[Step, ...]:
