@@ -16,6 +16,9 @@ from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import Ranges
 from rb_dolfinx.online.program import Array, Values
 from rb_dolfinx.online.reduced import Guard
+from rb_dolfinx.runtime.parallel import largest
+
+VOID_ADVICE = "Leave empty space out of the mesh: pass its phase as `void` when you make the cell."
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Coefficient:
         inverse: The compliance, bordered by minus the thermal expansion. None where Â has no
             inverse, or has one that does not serve a proof.
         symmetric: Whether Â is symmetric.
-        pointwise: Whether Â may vary within a region.
+        pointwise: Whether Â may vary within an element.
         phasewise: Whether Â is known to be constant in each element.
         guards: Hypotheses in the parameters alone, which each evaluation must check.
         check: Raises `InputError` unless the cell is admissible at one point.
@@ -87,3 +90,14 @@ class Coefficient:
 def discretization_degree(domain: Domain, degree: int, varying: bool) -> int:
     """The quadrature degree for a coefficient that is constant in each element, or varies."""
     return domain.geometry.positive_degree(domain.geometry.quadrature_degree(degree) + 2 * varying)
+
+
+def slope_tolerance(domain: Domain, motion: Motion, slopes: Array) -> Array:
+    """How far a motion's slopes may differ and count as equal, for each cell and component.
+
+    It follows each cell's own slopes, so that a thin layer's steep ones blur no others. Where a
+    cell hardly moves, the noise is that of a slope which spreads the motion over the lattice.
+    """
+    comm, own = domain.comm, np.abs(slopes).max(axis=(1, 3))
+    spread = largest(comm, np.abs(motion.displacement)) / np.abs(domain.lattice.vectors).max()
+    return 1e-10 * np.maximum(own, np.clip(largest(comm, own), spread / 10, 10 * spread))[..., None]

@@ -2,7 +2,8 @@
 
 Each weight is the coefficient's own formula at one entry of one quadrature point, so the model
 needs neither the mesh nor user code. Regions are interpolated apart, which takes the contrast
-between the phases out of the error.
+between the phases out of the error. So are the stiffness, the thermal stress and the thermal
+energy: they have different units, and the last two must vanish exactly where the expansion does.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import scipy.linalg
 from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.offline.terms import AffineSum, FormulaField
 from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import Formula, number, substitute
+from rb_dolfinx.online.formula import ONE, ZERO, Formula, number, substitute
 from rb_dolfinx.online.program import Array, Program
 from rb_dolfinx.runtime.parallel import joined
 
@@ -35,11 +36,20 @@ def interpolate(field: FormulaField, sampler: Sampler, tol: float) -> tuple[Affi
     Raises:
         InputError: The interpolation does not converge.
     """
-    regions = range(len(field.matrices))
-    terms, errors = zip(
-        *(_Region(field, r, sampler).interpolate(tol) for r in regions), strict=True
-    )
-    return AffineSum.of(terms), max(errors)
+    regions, errors = [], [0.0]
+    for region, matrix in enumerate(field.matrices):
+        heat = (np.arange(len(matrix)) == len(matrix) - 1) * int(field.thermal)
+        powers = np.add.outer(heat, heat)
+        terms: dict[Formula, Array] = {}
+        for power in np.unique(powers):
+            block = np.where(powers == power, matrix, np.array(ZERO))
+            if all(entry is ZERO for entry in block.flat):
+                continue
+            found, error = _Region(field, region, block, sampler).interpolate(tol)
+            terms |= {formula: a + terms.get(formula, 0.0) for formula, a in found.items()}
+            errors.append(error)
+        regions.append(terms)
+    return AffineSum.of(regions), max(errors)
 
 
 @dataclass(frozen=True)
@@ -52,12 +62,14 @@ class _Choice:
 
 
 class _Region:
-    """One region of a field. A *site* is a row of the values that a quadrature point has."""
+    """One block of a field in one region. A *site* is the row of values of a quadrature point."""
 
-    def __init__(self, field: FormulaField, region: int, sampler: Sampler) -> None:
+    def __init__(
+        self, field: FormulaField, region: int, matrix: np.ndarray, sampler: Sampler
+    ) -> None:
         self._comm, self._sampler = field.quadrature.comm, sampler
         self._random = np.random.default_rng(self._comm.rank)
-        matrix, scales = field.matrices[region], field.scales[region]
+        scales = field.scales[region]
         span = field.quadrature.regions[region]
         self._shape = field.quadrature.weights[span].shape
         self._names = list(field.site_values)
@@ -68,11 +80,12 @@ class _Region:
         self._entries = list(counts)
         self._layout = np.reshape([self._entries.index(f) for f in matrix.flat], matrix.shape)
         places = {matrix[i, j]: (i, j) for i, j in reversed([*np.ndindex(matrix.shape)])}
-        weights = [
-            (counts[f] / (scales[places[f][0]] * scales[places[f][1]])) ** 0.5
+        sizes = [
+            ONE if f is ZERO else scales[places[f][0]] ** 0.5 * scales[places[f][1]] ** 0.5
             for f in self._entries
         ]
-        self._program = Program([*self._entries, *weights])
+        self._multiplicities = np.sqrt([counts[entry] for entry in self._entries])
+        self._program = Program([*self._entries, *sizes])
 
     def interpolate(self, tol: float) -> tuple[dict[Formula, Array], float]:
         """The region's terms, and their error."""
@@ -118,12 +131,14 @@ class _Region:
             residual = scipy.linalg.blas.dger(
                 -1 / row[point], column, row, a=residual, overwrite_a=1
             )
-        chosen, places = np.transpose(picks)
+        chosen, places = np.array(picks, int).reshape(-1, 2).T
         site, entry = np.divmod(places, len(self._entries))
         return _Choice(points[chosen], sites[site], entry)
 
     def _terms(self, choice: _Choice) -> tuple[list[Formula], Array]:
         """The weights, and the fields on all sites that are 1 at one pick and 0 at the rest."""
+        if not len(choice.points):  # an expansion that is zero throughout the range
+            return [], np.zeros((0, len(self._sites), len(self._entries)))
         formulas = [
             substitute(
                 [self._entries[entry]], dict(zip(self._names, map(number, site), strict=True))
@@ -169,7 +184,10 @@ class _Region:
         values = {name: row[:, None] for name, row in self._sampler.batch(points).values.items()}
         values |= dict(zip(self._names, sites.T.copy(), strict=True))
         both = np.moveaxis(self._program(values, (len(points), len(sites))), 0, -1)
-        return both[..., : len(self._entries)], both[..., len(self._entries) :]
+        entries, sizes = np.split(both, 2, axis=-1)
+        # Where nothing expands, the thermal entries have no size to compare an error with.
+        weights = np.divide(self._multiplicities, sizes, np.zeros(sizes.shape), where=sizes != 0)
+        return entries, weights
 
     def _weights(self, formulas: list[Formula], points: Array) -> Array:
         return Program(formulas)(self._sampler.batch(points).values, (len(points),)).T

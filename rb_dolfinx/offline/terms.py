@@ -14,7 +14,7 @@ from rb_dolfinx.online.program import Array, Program, Values
 from rb_dolfinx.runtime.parallel import total
 
 # A matrix for each quadrature point of some regions, by region. Each array has the shape
-# (cells, points, n, n), or (1, 1, n, n) if it is constant.
+# (cells, points, n, n), (cells, 1, n, n) if it is constant in each cell, or (1, 1, n, n).
 Field = dict[int, Array]
 
 
@@ -60,8 +60,8 @@ class Quadrature:
         mean = np.zeros((size, size))
         for region, matrices in field.items():
             weights = self.weights[self.regions[region]]
-            if matrices.shape[:2] == (1, 1):
-                weights = weights.sum(keepdims=True)
+            constant = tuple(axis for axis in (0, 1) if matrices.shape[axis] == 1)
+            weights = weights.sum(axis=constant, keepdims=True)
             mean += np.tensordot(weights, matrices, 2)
         return total(self.comm, mean)
 
@@ -73,6 +73,8 @@ def product(matrices: Array, vectors: Array, out: Array | None = None) -> Array:
         width = vectors.shape[2]
         np.matmul(vectors.reshape(-1, width), matrices[0, 0].T.copy(), out=out.reshape(-1, width))
         return out
+    if matrices.shape[1] == 1:
+        return np.matmul(vectors, matrices[:, 0].swapaxes(1, 2), out=out)
     return np.einsum("cpij,cpj->cpi", matrices, vectors, out=out)
 
 
@@ -135,12 +137,14 @@ class FormulaField:
         scales: For each region and row, a formula for the least stiffness there. An error in
             entry (i, j) matters relative to √(scale_i scale_j).
         site_values: Arrays on the quadrature points, by the name that the formulas use.
+        thermal: Whether the last row and column belong to the temperature, with other units.
     """
 
     quadrature: Quadrature
     matrices: list[np.ndarray]
     scales: list[list[Formula]]
     site_values: Mapping[str, Array]
+    thermal: bool = False
 
     def at(self, mu: Values) -> Field:
         """The field at one point of the parameters."""

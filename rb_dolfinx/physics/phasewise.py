@@ -8,12 +8,12 @@ import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.shape import Motion, Shape, motions_of
-from rb_dolfinx.offline.coefficient import Coefficient, Law, discretization_degree
+from rb_dolfinx.offline.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
 from rb_dolfinx.offline.positivity import unproven
 from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.offline.terms import AffineSum, FormulaField
 from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import ONE, Formula, fold, number, substitute
+from rb_dolfinx.online.formula import ONE, ZERO, Formula, fold, number, substitute
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import Ranges, describe_point
 from rb_dolfinx.online.parser import scope_of
@@ -21,9 +21,11 @@ from rb_dolfinx.online.program import Array, Program, Values
 from rb_dolfinx.online.reduced import Guard, Weights
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Terms
+from rb_dolfinx.physics.grains import merge_regions, pull_back
 from rb_dolfinx.physics.material import COORDINATES, Material
 from rb_dolfinx.physics.pieces import Pieces, find_pieces
 from rb_dolfinx.physics.pullback import PullBack
+from rb_dolfinx.physics.resolution import notice_unresolved_materials
 from rb_dolfinx.runtime.parallel import joined, together
 
 _FOLDED = "The shape map folds over: its Jacobian determinant is not positive"
@@ -39,26 +41,39 @@ def phasewise_coefficient(
 ) -> Coefficient:
     """Derive the coefficient, as an exact affine sum wherever its formulas show one."""
     motions = motions_of(shape, domain, scope_of(ranges))
-    formulas = [formula for material in materials.values() for formula in material.formulas]
-    located = any(formula.names.intersection(COORDINATES) for formula in formulas)
-    pieces = find_pieces(domain, motions, discretization_degree(domain, degree, located), located)
-    placed = {phase: m.substituted(pieces.coordinates) for phase, m in materials.items()}
+    located = {
+        phase: material
+        for phase, material in materials.items()
+        if any(formula.names.intersection(COORDINATES) for formula in material.formulas)
+    }
+    rule = discretization_degree(domain, degree, bool(located))
+    pieces = find_pieces(domain, motions, rule, bool(located))
+    placed = {**materials, **{p: m.substituted(pieces.coordinates) for p, m in located.items()}}
     regions = [
-        PullBack(kinematics, placed[phase], jacobian if motions else None)
+        pull_back(kinematics, placed[phase], jacobian if motions else None)
         for phase, jacobian in zip(pieces.phases, pieces.jacobians, strict=True)
     ]
     admissibility = _Admissibility(domain, ranges, pieces, regions, motions)
+    notice_unresolved_materials(domain, ranges, located, motions, rule)
 
     measure = np.eye(kinematics.strain.shape[1]) if motions else kinematics.strain
     symmetric = all(material.symmetric for material in materials.values())
     invertible = symmetric and len(measure) == kinematics.strains
-    matrix: AffineSum | FormulaField | None = _separated(pieces, [r.terms for r in regions])
-    inverse: AffineSum | FormulaField | None = None
-    if matrix is None:
-        matrix = _formula_field(ranges, pieces, regions, inverse=False)
-        inverse = _formula_field(ranges, pieces, regions, inverse=True) if invertible else None
-    elif invertible and admissibility.proven:
-        inverse = _separated(pieces, [region.inverse_terms for region in regions])
+    quadrature = pieces.quadrature
+    matrix: AffineSum | FormulaField
+    inverse: AffineSum | FormulaField | None
+    if (terms := _separated(pieces, [region.terms for region in regions])) is None:
+        matrix = _formula_field(pieces, regions, inverse=False)
+        inverse = _formula_field(pieces, regions, inverse=True) if invertible else None
+    else:
+        inverses = None
+        if invertible and admissibility.proven:
+            inverses = _separated(pieces, [region.inverse_terms for region in regions])
+        sites = pieces.site_values
+        uniform = [all(f.names.isdisjoint(sites) for f in region.terms) for region in regions]
+        sums = [terms, inverses] if inverses else [terms]
+        quadrature, merged = merge_regions(domain, quadrature, sums, uniform)
+        matrix, inverse = AffineSum.of(merged[0]), AffineSum.of(merged[1]) if inverses else None
 
     # Korn's inequality, ∫|∇u|² ≤ 2 ∫|sym ∇u|², needs a whole torus and exact periodicity.
     torus = not (domain.has_holes or domain.surface.seams or pieces.site_values)
@@ -72,7 +87,7 @@ def phasewise_coefficient(
         kinematics=kinematics,
         ranges=ranges,
         degree=degree,
-        quadrature=pieces.quadrature,
+        quadrature=quadrature,
         measure=measure,
         matrix=matrix,
         inverse=inverse,
@@ -83,7 +98,7 @@ def phasewise_coefficient(
         phasewise=not pieces.site_values,
         motions=motions,
         guards=admissibility.guards,
-        softness=fold("min", [_relative_softness(ranges, pieces, regions, p) for p in materials]),
+        softness=_relative_softness(ranges, pieces, regions),
         korn=korn,
     )
 
@@ -109,8 +124,13 @@ class _Admissibility:
         uniform = [Guard(gap, _FOLDED) for motion in motions for gap in motion.clearances]
         for index, (phase, region) in enumerate(zip(pieces.phases, regions, strict=True)):
             message = f"The material of phase {domain.describe_phase(phase)} is not positive"
+            if not region.material.terms:
+                raise InputError(f"{message}: it is zero. {VOID_ADVICE}")
             guards = [Guard(formula, message) for formula in region.material.positive]
             for guard in [*guards, Guard(region.determinant, _FOLDED)]:
+                if guard.formula.op == "number":
+                    _require_positive(guard)
+                    continue
                 if guard.formula.names.isdisjoint(pieces.site_values):
                     uniform.append(guard)
                     continue
@@ -123,6 +143,8 @@ class _Admissibility:
                     uniform.append(
                         Guard(factor * (_at_centre(ranges, factor) or 1.0), guard.message)
                     )
+        for guard in uniform:
+            _require_positive(guard)
         self.guards = unproven(uniform, ranges)
         self._weights = Weights([], self.guards)
         self._programs = [Program([guard.formula]) for _, guard in self._local]
@@ -142,7 +164,13 @@ class _Admissibility:
                     raise InputError(f"{guard.message} in part of the cell{where}.")
 
 
-def _separated(pieces: Pieces, regions: Sequence[Terms]) -> AffineSum | None:
+def _require_positive(guard: Guard) -> None:
+    """Refuse a condition that fails whatever the parameters are."""
+    if guard.formula.op == "number" and guard.formula.value <= 0:
+        raise InputError(f"{guard.message}.")
+
+
+def _separated(pieces: Pieces, regions: Sequence[Terms]) -> list[Terms] | None:
     """The terms with their dependence on the place moved into the matrices, if it can be."""
     result = []
     for index, terms in enumerate(regions):
@@ -159,41 +187,56 @@ def _separated(pieces: Pieces, regions: Sequence[Terms]) -> AffineSum | None:
                 )
                 fields[weight] = values[..., None, None] * matrix + fields.get(weight, 0.0)
         result.append(fields)
-    return AffineSum.of(result)
+    return result
 
 
-def _formula_field(
-    ranges: Ranges, pieces: Pieces, regions: Sequence[PullBack], *, inverse: bool
-) -> FormulaField:
-    expansions = [f for region in regions for f in region.material.expansion or ()]
-    typical = max([_at_centre(ranges, f, pieces) ** 2 for f in expansions], default=0.0) or 1.0
+def _formula_field(pieces: Pieces, regions: Sequence[PullBack], *, inverse: bool) -> FormulaField:
     matrices, scales = [], []
-    for region in regions:
+    for index, region in enumerate(regions):
         thermal = region.kinematics.thermal
         shape = next(iter(region.terms.values())).shape
         matrix, size = algebra.join(region.terms, shape), shape[0] - thermal
-        least = region.softness
-        heat = least * typical
+        least, expansion = region.softness, _squared_expansion(pieces, index, region.material)
+        heat = least * expansion
         if inverse:
             least = 1 / algebra.largest_eigenvalue(matrix[:size, :size])
-            matrix, heat = algebra.join(region.inverse_terms, shape), typical / least
+            matrix, heat = algebra.join(region.inverse_terms, shape), expansion / least
         matrices.append(matrix)
         scales.append([least] * size + [heat] * thermal)
-    return FormulaField(pieces.quadrature, matrices, scales, pieces.site_values)
+    thermal = regions[0].kinematics.thermal
+    return FormulaField(pieces.quadrature, matrices, scales, pieces.site_values, thermal)
 
 
-def _relative_softness(
-    ranges: Ranges, pieces: Pieces, regions: Sequence[PullBack], phase: int
-) -> Formula:
-    """A phase's least stiffness at one of its points, over that at the centre of the range."""
-    index = pieces.phases.index(phase)
-    material = regions[index].material
-    softness = substitute([material.softness(np.eye(material.size))], _first_site(pieces, index))[0]
-    return softness / _at_centre(ranges, softness) if softness.names else ONE
+def _squared_expansion(pieces: Pieces, region: int, material: Material) -> Formula:
+    """The size of a region's expansion, which follows the parameters wherever they take it.
+
+    Other points of the region count too, so that it does not vanish where the expansion changes
+    sign in space.
+    """
+    squares = dict.fromkeys(entry * entry for entry in material.expansion or [ZERO])
+    own = fold("max", squares)
+    if own.names.isdisjoint(pieces.site_values):
+        return own
+    others = [substitute([own], site)[0] for site in _some_sites(pieces, region, 16)]
+    return fold("max", [own, *others])
+
+
+def _relative_softness(ranges: Ranges, pieces: Pieces, regions: Sequence[PullBack]) -> Formula:
+    """The least, over the phases, of the stiffness at one point over that at the range's centre."""
+    firsts = {phase: index for index, phase in reversed([*enumerate(pieces.phases)])}
+    found: dict[Formula, None] = {}
+    for index in sorted(firsts.values()):
+        material = regions[index].material
+        first, *others = material.terms
+        softness = material.softness(np.eye(material.size)) if others else first
+        if not softness.names.isdisjoint(pieces.site_values):
+            softness = substitute([softness], _some_sites(pieces, index, 1)[0])[0]
+        found[softness] = None
+    return fold("min", [f / _at_centre(ranges, f) if f.names else ONE for f in found])
 
 
 def _law(domain: Domain, kinematics: Kinematics, materials: Mapping[int, Material]) -> Law:
-    laws = [PullBack(kinematics, material, None).law for material in materials.values()]
+    laws = [pull_back(kinematics, material, None).law for material in materials.values()]
     weights = list(dict.fromkeys(formula for law in laws for formula in law))
     zero = np.zeros((kinematics.strains, kinematics.loads))
     matrices = np.array([[law.get(weight, zero) for weight in weights] for law in laws])
@@ -206,12 +249,18 @@ def _on_sites(pieces: Pieces, region: int, program: Program, mu: Values) -> Arra
     return program(values | dict(mu), pieces.quadrature.weights[span].shape)[0]
 
 
-def _first_site(pieces: Pieces, region: int) -> dict[str, Formula]:
+def _some_sites(pieces: Pieces, region: int, count: int) -> list[dict[str, Formula]]:
+    """The site values of ``count`` points that are spread over a region, alike on all ranks."""
+
+    def spread(rows: Array) -> Array:
+        return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+
     span, comm = pieces.quadrature.regions[region], pieces.quadrature.comm
-    return {n: number(joined(comm, a[span][:1, 0])[0]) for n, a in pieces.site_values.items()}
+    local = np.transpose([spread(values[span].ravel()) for values in pieces.site_values.values()])
+    rows = spread(joined(comm, local))
+    return [dict(zip(pieces.site_values, map(number, row), strict=True)) for row in rows]
 
 
-def _at_centre(ranges: Ranges, formula: Formula, pieces: Pieces | None = None) -> float:
+def _at_centre(ranges: Ranges, formula: Formula) -> float:
     sampler = Sampler(ranges)
-    formula = formula if pieces is None else substitute([formula], _first_site(pieces, 0))[0]
     return float(Program([formula])(sampler.point(sampler.centre()[0]))[0])

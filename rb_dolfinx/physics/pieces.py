@@ -9,17 +9,17 @@ import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.shape import Motion
+from rb_dolfinx.offline.coefficient import slope_tolerance
 from rb_dolfinx.offline.terms import Quadrature
 from rb_dolfinx.online.formula import ZERO, Formula, number, variable
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix
 from rb_dolfinx.physics.material import COORDINATES
-from rb_dolfinx.runtime.parallel import anywhere, joined, largest
+from rb_dolfinx.runtime.parallel import anywhere, joined
 
 # With more pieces than this, interpolation gives fewer terms than the exact sum.
 MAX_PIECES = 125
-_EQUAL = 1e-10
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
     geometry, dim = domain.geometry, domain.dim
     reference = geometry.rule(degree)[0]
     slopes = np.zeros((len(geometry.cells), len(reference), len(motions), dim, dim))
+    tolerances = np.zeros((len(geometry.cells), len(motions), dim, 1))
     for k, motion in enumerate(motions):
         slope = geometry.gradients(motion.displacement, reference)
-        slopes[:, :, k] = np.where(
-            np.abs(slope) > _EQUAL * largest(domain.comm, np.abs(slope)), slope, 0
-        )
+        tolerances[:, k] = slope_tolerance(domain, motion, slope)
+        slopes[:, :, k] = np.where(np.abs(slope) > tolerances[:, None, k], slope, 0)
 
     sites: dict[str, Array] = {}
 
@@ -60,7 +60,7 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
         sites[name] = values
         return variable(name)
 
-    piece, constants = _constant_pieces(domain, slopes)
+    piece, constants = _constant_pieces(domain, slopes, tolerances)
     if constants is None:
         gradient = np.empty(slopes.shape[2:], object)
         for index in np.ndindex(gradient.shape):
@@ -90,29 +90,32 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
     )
 
 
-def _constant_pieces(domain: Domain, slopes: Array) -> tuple[np.ndarray, list[Array] | None]:
+def _constant_pieces(
+    domain: Domain, slopes: Array, tolerances: Array
+) -> tuple[np.ndarray, list[Array] | None]:
     """Each cell's piece, and each piece's slopes if they are constant and the pieces few."""
     comm = domain.comm
     piece = np.zeros(len(slopes), int)
     constants: list[Array] = []
     if not slopes.shape[2]:
         return piece, [np.zeros(slopes.shape[2:])]
-    tolerance = _EQUAL * largest(comm, np.abs(slopes).max(axis=(1, 3, 4)), axis=0)[:, None, None]
-    if anywhere(comm, np.abs(slopes - slopes[:, :1]) > tolerance):
+    if anywhere(comm, np.abs(slopes - slopes[:, :1]) > tolerances[:, None]):
         return piece, None
+    # Each cell's slopes, and their tolerances.
+    cells = np.stack(np.broadcast_arrays(slopes[:, 0], tolerances), axis=1)
     left = np.arange(len(slopes))
-    while len(candidates := joined(comm, slopes[left[:1], 0])):
+    while len(candidates := joined(comm, cells[left[:1]])):
         if len(constants) == MAX_PIECES:
             return 0 * piece, None
-        same = (np.abs(slopes[left, 0] - candidates[0]) <= tolerance).all(axis=(1, 2, 3))
+        same = (np.abs(slopes[left, 0] - candidates[0, 0]) <= tolerances[left]).all(axis=(1, 2, 3))
         piece[left[same]], left = len(constants), left[~same]
         constants.append(candidates[0])
 
     # Slopes that differ by round-off become one number, so that pieces share their formulas.
-    table = np.array(constants)
-    for k, limit in enumerate(tolerance.ravel()):
+    table, limits = np.stack(constants, axis=1)
+    for k in range(table.shape[1]):
         values = table[:, k].ravel()
-        first = (np.abs(values[:, None] - values) <= limit).argmax(axis=1)
+        first = (np.abs(values[:, None] - values) <= limits[:, k].reshape(-1, 1)).argmax(axis=1)
         table[:, k] = values[first].reshape(table[:, k].shape)
     return piece, list(table)
 

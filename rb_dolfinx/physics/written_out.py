@@ -11,7 +11,7 @@ import ufl
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.shape import evaluate, lives_on
-from rb_dolfinx.offline.coefficient import Coefficient, Law, discretization_degree
+from rb_dolfinx.offline.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
 from rb_dolfinx.offline.positivity import is_positive
 from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.offline.terms import AffineSum, Quadrature
@@ -20,11 +20,13 @@ from rb_dolfinx.online.formula import Formula
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import Ranges, describe_point, real_array
 from rb_dolfinx.online.parser import parse, scope_of
-from rb_dolfinx.online.program import Array, Values
+from rb_dolfinx.online.program import Array, Program, Values
 from rb_dolfinx.physics import algebra
-from rb_dolfinx.runtime.parallel import anywhere, joined, largest, together
+from rb_dolfinx.physics.resolution import notice_unresolved_terms
+from rb_dolfinx.runtime.parallel import anywhere, joined, together
 
 _MAX_REGIONS = 200
+_ROUND_OFF = 1e-12
 
 
 def written_coefficient(
@@ -45,28 +47,32 @@ def written_coefficient(
     values = [_matrices(domain, kinematics, expression, rule) for _, expression in pairs]
     fields = algebra.merge(zip(formulas, values, strict=True))
     comm = domain.comm
-    symmetric = all(
-        largest(comm, np.abs(a - a.swapaxes(2, 3))) <= 1e-12 * largest(comm, np.abs(a))
-        for a in fields.values()
-    )
+    sampler = Sampler(ranges)
+    survey = [sampler.point(point) for point in sampler.survey(8, corners=32)]
+    symmetric = not anywhere(comm, _has_skew_part(fields, survey))
     if symmetric:
         fields = {formula: (a + a.swapaxes(2, 3)) / 2 for formula, a in fields.items()}
     elif kinematics.has_rotations:
         raise InputError("The terms of a stiffness must be symmetric.")
 
     quadrature, regions = _regions(domain, fields, rule)
+    if not all(regions):
+        raise InputError(
+            f"The material is not positive in part of the cell: it is zero there. {VOID_ADVICE}"
+        )
     matrix = AffineSum.of(regions)
 
     def check(mu: Values) -> None:
         field = matrix.at(mu)
         with together(comm):
-            if len(field) < len(regions) or not all(map(_definite, field.values())):
+            if not all(map(_definite, field.values())):
                 where = f" at {describe_point(mu)}" if mu else ""
                 raise InputError(f"The material is not positive in part of the cell{where}.")
 
-    sampler = Sampler(ranges)
-    for point in sampler.survey(8, corners=32):
-        check(sampler.point(point))
+    for mu in survey:
+        check(mu)
+    weighted = [(f, expression) for f, (_, expression) in zip(formulas, pairs, strict=True)]
+    notice_unresolved_terms(domain, ranges, weighted, rule)
 
     # Where each place has a single term, the inverse is affine too.
     inverse = None
@@ -125,6 +131,22 @@ def _matrices(domain: Domain, kinematics: Kinematics, expression: Any, rule: int
         return gradients @ values.reshape(*sites, gradients.shape[1], -1) @ gradients.T
     other = "a tensor of rank 4" if kinematics.has_rotations else "a scalar"
     raise InputError(f"A term must be {other} or a {size} x {size} matrix; one has shape {shape}.")
+
+
+def _has_skew_part(fields: dict[Formula, Array], survey: Sequence[Values]) -> bool:
+    """Whether an asymmetry exceeds the round-off of its own row and column, at its own point."""
+    uneven = np.any([(a != a.swapaxes(2, 3)).any(axis=(2, 3)) for a in fields.values()], axis=0)
+    if not uneven.any():
+        return False
+    terms = np.array([a[uneven] for a in fields.values()])
+    skews, diagonals = np.abs(terms - terms.swapaxes(2, 3)), np.abs(terms.diagonal(0, 2, 3))
+    weights = Program(fields)
+    for mu in survey:
+        theta = np.abs(weights(mu))
+        roots = np.sqrt(np.tensordot(theta, diagonals, 1))
+        if (np.tensordot(theta, skews, 1) > _ROUND_OFF * roots[:, None] * roots[..., None]).any():
+            return True
+    return False
 
 
 def _regions(

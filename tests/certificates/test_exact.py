@@ -1,7 +1,12 @@
 """The bracket of the continuous cell problem."""
 
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
+import ufl
 from helpers import assert_bracket, centred_box
 
 import rb_dolfinx as rb
@@ -84,6 +89,27 @@ def bent_cell():
     return rb.Cell(mesh)
 
 
+def quadratic_cell(bulge=0.0):
+    """One element of nine nodes. Moving its centre changes no Jacobian at a vertex."""
+    element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
+    points = element.basix_element.points.copy()
+    points[8, 0] += bulge
+    nodes = np.arange(9)[None]
+    return rb.Cell(dolfinx.mesh.create_mesh(MPI.COMM_WORLD, nodes, ufl.Mesh(element), points))
+
+
+def moved(cell, field):
+    return rb.Conduction(cell, {0: 1}, shape=rb.Displacements([(1, field)]))
+
+
+def flat_at_gauss_points(y):
+    return [np.prod((y[:2] - 0.5) ** 2 - 1 / 12, axis=0), 0]
+
+
+def nearly_periodic(y):
+    return [0.2 * np.abs(y[0] - 0.5) + 5e-10 * y[0], 0]
+
+
 def plain_cell(dim=2):
     return rb.Cell.from_voxels(np.zeros((2,) * dim, int))
 
@@ -96,6 +122,9 @@ def plain_cell(dim=2):
         (lambda: rb.Conduction(rb.Cell.from_voxels(centred_box(4, 2), void=1), {0: 1}), "holes"),
         (lambda: rb.Conduction(plain_cell(), {0: "2 + y0"}), "constant in each element"),
         (lambda: rb.Conduction(bent_cell(), {0: 1}), "parallelograms"),
+        (lambda: rb.Conduction(quadratic_cell(0.1), {0: 1}), "parallelograms"),
+        (lambda: moved(quadratic_cell(), flat_at_gauss_points), "affine in each element"),
+        (lambda: moved(plain_cell(), nearly_periodic), "exactly alike"),
         (lambda: rb.Conduction(plain_cell(), {0: [[1, 1], [-1, 1]]}), "not symmetric"),
     ],
 )
@@ -105,6 +134,11 @@ def test_it_says_why_it_does_not_apply(make, reason):
         rb.train(problem, certificate="exact")
     with pytest.raises(rb.CertificateError, match=reason):
         problem.solve(certificate="exact")
+
+
+def test_straight_elements_of_degree_two_are_accepted():
+    solution = rb.Conduction(quadratic_cell(), {0: 3}, degree=2).solve(certificate="exact")
+    assert_bracket(solution, 3 * np.eye(2))
 
 
 def test_a_full_solve_brackets_a_strongly_anisotropic_material():

@@ -184,3 +184,24 @@ def test_a_parameter_that_nothing_uses_is_reported():
     cell, ranges = rb.Cell.from_voxels([[0, 1], [1, 1]]), {"k": (1, 2), "w": (0, 1)}
     with pytest.warns(rb.Notice, match=r"uses the parameters \['w'\]"):
         rb.Conduction(cell, {0: 1, 1: "k"}, parameters=ranges)
+
+
+@pytest.mark.parametrize("parameters", [None, {"k": (1, 2)}])
+def test_a_material_of_zero_points_to_void(parameters):
+    cell = rb.Cell.from_voxels(np.eye(2, dtype=int))
+    with pytest.raises(rb.InputError, match=r"phase 1 is not positive: it is zero\. .*`void`"):
+        rb.Conduction(cell, {0: 1, 1: 0}, parameters=parameters)
+    with pytest.raises(rb.InputError, match="`void`"):
+        rb.Elasticity(cell, {0: np.eye(3), 1: rb.Isotropic(E=0, nu=0.3)}, parameters=parameters)
+    with pytest.raises(rb.InputError, match="`void`"):
+        rb.Conduction.from_terms(cell, [(1, 0)], parameters=parameters)
+
+
+def test_a_slight_skew_part_survives_beside_a_far_better_conductor():
+    cell = rb.Cell.from_voxels(np.array([[0, 0], [1, 1]]))
+    soft = np.array([[1, 4e-5], [-4e-5, 1]])
+    left = ufl.SpatialCoordinate(cell.mesh)[0] < 0.5
+    term = ufl.conditional(left, ufl.as_matrix(soft.tolist()), 1e8 * ufl.Identity(2))
+    tensor = rb.Conduction.from_terms(cell, [(1, term)]).solve().tensor
+    # Across a laminate, A01 = <a01 / a00> / <1 / a00>.
+    np.testing.assert_allclose([tensor[0, 1], tensor[1, 0]], [4e-5, -4e-5], rtol=1e-3)

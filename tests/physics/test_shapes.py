@@ -173,3 +173,29 @@ def test_bad_motions_are_refused():
         rb.extend_motion(cell, lambda y: y)
     with pytest.raises(rb.InputError, match="not periodic"):
         rb.extend_motion(cell, lambda y: y, phase=1)
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1e-5, 1e-5), (0, 1e7)])
+def test_an_expansion_that_passes_through_zero_spoils_nothing(low, high):
+    cell = rb.Cell.from_voxels(np.pad(np.ones((2, 2), int), 1))
+    shape = rb.Displacements([("b", lambda y: [np.sin(2 * np.pi * y[:2]).prod(axis=0), 0])])
+    solids = {0: rb.Isotropic(E=1, nu=0.3), 1: rb.Isotropic(E=10, nu=0.3, alpha="a")}
+    ranges = {"b": (0, 0.05), "a": (low, high)}
+    problem = rb.Elasticity(cell, solids, parameters=ranges, shape=shape)
+    model = rb.train(problem, samples=40)
+    assert model.converged
+    for a in (high, 1e-6 * high, 0):
+        result, full = (f({"b": 0.03, "a": a}) for f in (model.evaluate, problem.solve))
+        np.testing.assert_allclose(result.tensor.diagonal(), full.tensor.diagonal(), rtol=1e-4)
+        np.testing.assert_allclose(result.thermal_stress[:2], full.thermal_stress[:2], rtol=1e-4)
+
+
+def test_the_steep_slope_of_a_thin_layer_does_not_blur_the_others():
+    mesh = rb.Cell.from_voxels(np.zeros((3, 2), int)).mesh
+    knots = np.array([0, 1e-7, 0.5, 1])
+    mesh.geometry.x[:, 0] = knots[np.rint(3 * mesh.geometry.x[:, 0]).astype(int)]
+    moves = np.array([0, 1, 0.5001, 0])
+    shape = rb.Displacements([("t", lambda y: [np.interp(y[0], knots, moves), 0])])
+    ranges = {"t": (0.1, 0.3)}
+    problem = rb.Conduction(rb.Cell(mesh), {0: 1}, parameters=ranges, shape=shape)
+    np.testing.assert_allclose(problem.solve({"t": 0.2}).tensor.diagonal(), 1, rtol=1e-8)
