@@ -30,9 +30,15 @@ def invert(terms: Terms, size: int) -> tuple[Terms, list[Formula]]:
 
 def condense(terms: Terms, size: int, kept: list[int]) -> Terms:
     """The Schur complement on some rows: the stiffness when the other stresses vanish."""
-    others = [k for k in range(size) if k not in kept]
+    others, block = [k for k in range(size) if k not in kept], np.ix_(kept, kept)
+    coupled = [formula for formula, matrix in terms.items() if matrix[others].any()]
+    # The complement of a stiff material cancels, so it is taken exactly where one term holds it.
+    sweep = _exact_sweep(_exact(terms[coupled[0]]), others) if len(coupled) == 1 else None
+    if sweep is not None and sweep[1] == len(others):
+        terms = terms | {coupled[0]: sweep[0].astype(float)}
+        return {formula: a[block] for formula, a in terms.items() if a[block].any()}
     matrix, pivots = _swept(join(terms, (size, size)), others)
-    return {} if pivots[-1] is ZERO else split(matrix[np.ix_(kept, kept)])
+    return {} if pivots[-1] is ZERO else split(matrix[block])
 
 
 def inverse_error(terms: Terms, inverse: Terms, values: Values, count: int) -> Array:
@@ -63,10 +69,10 @@ def _termwise_inverse(terms: Terms, size: int) -> Terms | None:
     Rational arithmetic gives true ranks, and rounds each entry of the result just once.
     """
     parts = [_exact(matrix) for matrix in terms.values()]
-    sweeps = [_exact_sweep(part) for part in parts]
+    sweeps = [_exact_sweep(part, range(size)) for part in parts]
     if sum(size + 1 if sweep is None else sweep[1] for sweep in sweeps) != size:
         return None
-    whole = sweeps[0] if len(parts) == 1 else _exact_sweep(np.sum(parts, axis=0), least=0)
+    whole = sweeps[0] if len(parts) == 1 else _exact_sweep(np.sum(parts, axis=0), range(size), 0)
     if whole is None or whole[1] < size:
         return None
     inverse = -whole[0]
@@ -74,25 +80,27 @@ def _termwise_inverse(terms: Terms, size: int) -> Terms | None:
     return merge((1 / f, share.astype(float)) for f, share in zip(terms, shares, strict=True))
 
 
-def _exact_sweep(matrix: np.ndarray, least: float = CANCELLED) -> tuple[np.ndarray, int] | None:
-    """`_swept` on fractions, and the rank.
+def _exact_sweep(
+    matrix: np.ndarray, rows: Iterable[int], least: float = CANCELLED
+) -> tuple[np.ndarray, int] | None:
+    """`_swept` on fractions, and the number of pivots that are not zero.
 
     Returns:
         None if the matrix is indefinite, or a pivot is below ``least`` times its diagonal entry
         without being zero, since round-off in the entries then decides its sign.
     """
-    swept, rank = matrix.copy(), 0
-    for k in range(len(matrix)):
+    swept, left = matrix.copy(), np.ones(len(matrix), bool)
+    for k in rows:
         pivot, row = swept[k, k], swept[k].copy()
-        if not row[k:].any():
+        if not row[left].any():
             continue
         if pivot <= least * abs(matrix[k, k]):
             return None
         ratios, used = row / pivot, np.flatnonzero(row)
         swept[np.ix_(used, used)] -= np.outer(row[used], ratios[used])
         swept[k] = swept[:, k] = ratios
-        swept[k, k], rank = -1 / pivot, rank + 1
-    return swept, rank
+        swept[k, k], left[k] = -1 / pivot, False
+    return swept, int((~left).sum())
 
 
 def _swept(matrix: Matrix, rows: Iterable[int]) -> tuple[Matrix, list[Formula]]:

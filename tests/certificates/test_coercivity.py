@@ -146,3 +146,19 @@ def test_where_korn_fails_the_bracket_is_called_an_estimate():
 def test_interval_proofs(text, low, high, proven):
     ranges = Ranges({"x": (low, high)})
     assert is_positive(parse(text, scope_of(ranges)), ranges) == proven
+
+
+def test_min_theta_is_sharp_for_a_nearly_incompressible_solid(cell):
+    solid = rb.Isotropic(K="K", G=1e9)
+    problem = rb.Elasticity(cell, {0: solid, 1: solid}, parameters={"K": (1e13, 1e15)})
+    model = rb.train(problem, max_size=1, tol=0, certificate="residual")
+    alpha = Program(model._contents.reduced.phi)({"K": np.array([1e13, 1e15])}, (2,))[0]
+    np.testing.assert_allclose(alpha, [0.1, 1], rtol=2e-3)
+
+
+def test_a_large_weight_on_a_trace_of_the_wrong_sign_counts(cell):
+    terms = [(1, np.diag([0.0, 1])), ("k", np.diag([1, -5e-15]))]
+    problem = rb.Conduction.from_terms(cell, terms, parameters={"k": (1e-14, 1e14)})
+    model = rb.train(problem, max_size=1, tol=0, certificate="residual")
+    alpha = Program(model._contents.reduced.phi)({"k": np.float64(1e14)})[0]
+    assert 0.49 < alpha <= 0.5

@@ -65,3 +65,16 @@ def test_round_off_beside_a_formula_is_no_skew_part_of_a_stiffness():
     problem = rb.Elasticity(rb.Cell.from_voxels([[0]]), {0: voigt}, parameters={"p": (5e9, 9e9)})
     expected = [[6e9, 3e9, 0], [3e9, 9e9, 0], [0, 0, 2e9]]
     np.testing.assert_allclose(problem.solve({"p": 6e9}).tensor, expected, rtol=1e-12, atol=1e-5)
+
+
+@pytest.mark.parametrize("first", [2.0**30 + 2, "p"])
+def test_a_nearly_incompressible_sheet_keeps_its_digits(first):
+    lam, voigt = 2.0**30, np.diag([2.0, 2, 2, 1, 1, 1]).astype(object)
+    voigt[:3, :3] += lam
+    voigt[0, 0] = first
+    ranges = {"p": (lam + 2, lam + 3)} if first == "p" else {}
+    problem = rb.Elasticity(
+        rb.Cell.from_voxels([[0]]), {0: voigt}, parameters=ranges, plane="stress"
+    )
+    tensor = problem.solve(dict.fromkeys(ranges, lam + 2)).tensor
+    np.testing.assert_allclose(tensor[1, :2], 2 * lam / (lam + 2) + np.array([0, 2]), rtol=1e-14)
