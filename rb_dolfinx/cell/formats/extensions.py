@@ -7,7 +7,8 @@ from rb_dolfinx.cell.formats.abaqus import read_abaqus
 from rb_dolfinx.cell.formats.gmsh import read_gmsh
 from rb_dolfinx.cell.formats.medit import read_medit
 from rb_dolfinx.cell.formats.raw_mesh import RawMesh, Selection
-from rb_dolfinx.cell.formats.through_meshio import read_binary_medit, read_vtk, read_vtu
+from rb_dolfinx.cell.formats.through_meshio import read_binary_medit
+from rb_dolfinx.cell.formats.vtk import read_vtk
 from rb_dolfinx.cell.formats.xdmf import read_xdmf
 
 FORMATS: dict[str, tuple[str, Callable[[Path, Selection], RawMesh]]] = {
@@ -15,7 +16,11 @@ FORMATS: dict[str, tuple[str, Callable[[Path, Selection], RawMesh]]] = {
     ".xdmf": ("XDMF", read_xdmf),
     ".xmf": ("XDMF", read_xdmf),
     ".vtk": ("VTK", read_vtk),
-    ".vtu": ("VTU", read_vtu),
+    **{
+        f".{parallel}vt{kind}": (f"VT{kind.upper()}", read_vtk)
+        for parallel in ("", "p")
+        for kind in "uiprs"
+    },
     ".mesh": ("Medit", read_medit),
     ".meshb": ("Medit", read_binary_medit),
     ".inp": ("Abaqus", read_abaqus),

@@ -1,155 +1,186 @@
-"""XDMF, with its tags in the mesh's own grid (meshio) or in further grids (DOLFINx).
+"""XDMF, with its phases in a cell array (meshio), in grids of tags (DOLFINx), or as grids or sets.
 
 meshio reads files of a single grid only, so the format is parsed here.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, fromstring
+from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from rb_dolfinx.cell.formats.cell_arrays import tagged_mesh
-from rb_dolfinx.cell.formats.raw_mesh import (
-    DIMENSIONS,
-    Floats,
-    Integers,
-    RawMesh,
-    Selection,
-    row_labels,
-    top_dimension,
-)
-from rb_dolfinx.cell.formats.text import integers, numbers, read_content
+from rb_dolfinx.cell.formats.cell_arrays import has_phase_name, phase_candidates, tagged_mesh
+from rb_dolfinx.cell.formats.pieces import Piece, Whole, joined, named_arrays
+from rb_dolfinx.cell.formats.raw_mesh import UNTAGGED, Block, Floats, Integers, RawMesh, Selection
+from rb_dolfinx.cell.formats.text import integers
+from rb_dolfinx.cell.formats.xdmf_items import XdmfFile
+from rb_dolfinx.cell.formats.xdmf_topology import topology_cells
 from rb_dolfinx.online.errors import FileError
 
-# A topology's name, its code in a mixed topology, its shape and its number of nodes.
-_TOPOLOGIES = (
-    ("polyvertex", 1, "point", 1),
-    ("polyline", 2, "line", 2),
-    ("edge_3", 34, "line", 3),
-    ("triangle", 4, "triangle", 3),
-    ("triangle_6", 36, "triangle", 6),
-    ("quadrilateral", 5, "quadrilateral", 4),
-    ("quadrilateral_8", 37, "quadrilateral", 8),
-    ("quadrilateral_9", 35, "quadrilateral", 9),
-    ("tetrahedron", 6, "tetrahedron", 4),
-    ("tetrahedron_10", 38, "tetrahedron", 10),
-    ("pyramid", 7, "pyramid", 5),
-    ("wedge", 8, "prism", 6),
-    ("hexahedron", 9, "hexahedron", 8),
-    ("hexahedron_20", 48, "hexahedron", 20),
-    ("hexahedron_27", 50, "hexahedron", 27),
-)
-_BY_NAME = {name: (shape, size) for name, _, shape, size in _TOPOLOGIES}
-_BY_CODE = {code: (shape, size) for _, code, shape, size in _TOPOLOGIES}
-_ABBREVIATIONS = {"tri": "triangle", "quad": "quadrilateral"}
-_ABBREVIATIONS |= {"tet": "tetrahedron", "hex": "hexahedron"}
+Groups = dict[str, Integers]  # the cells of each grid or set, by its name
 
 
 def read_xdmf(path: Path, phases: Selection) -> RawMesh:
     """Parse an XDMF file and the data files that it points to."""
-    folder, root = path.parent, fromstring(read_content(path))
-    grids = list(root.iter("Grid"))
-    geometries = [item for item in root.iter("Geometry") if "Reference" not in item.attrib]
-    topology = root.find(".//Grid/Topology")
-    if topology is None or not geometries:
+    file = XdmfFile(path)
+    pieces, grids = _pieces(file)
+    whole = joined(pieces)
+    if any(_is_series(grid) and len(grid.findall("Grid")) > 1 for grid in file.root.iter("Grid")):
+        notice = "The file has several time steps. The first was read."
+        whole = replace(whole, notices=[*whole.notices, notice])
+
+    if phases is None and phase_candidates(whole.arrays):
+        return tagged_mesh(whole, None)
+    if phases is not None and len(phases) == 1 and phases[0] in whole.arrays:
+        return tagged_mesh(whole, phases)
+    grid_groups, sets = _groups(file, grids, whole)
+    if phases is None:
+        return _by_default_groups(whole, grid_groups, sets)
+    groups = grid_groups | sets
+    if not phases or any(name not in groups for name in phases):
+        raise FileError(
+            f"phases= must name one of its cell arrays {list(whole.arrays)} or some of its grids "
+            f"and sets {list(groups)}, and it is {list(phases)}"
+        )
+    return _grouped_mesh(whole, {str(name): groups[str(name)] for name in phases}, [])
+
+
+def _pieces(file: XdmfFile) -> tuple[list[Piece], list[list[Element]]]:
+    """Return a piece for each pair of a Topology and a Geometry, and the grids that share it."""
+    domains = file.children(file.root, "Domain") or [file.root]
+    outermost = [grid for domain in domains for grid in file.children(domain, "Grid")]
+    meshes: dict[tuple[Element, Element], list[Element]] = defaultdict(list)
+    points: dict[Element, Floats] = {}
+    for outer in outermost:
+        earlier = list(points.values())
+        for grid in _uniform_grids(file, outer):
+            geometry = _part(file, grid, "Geometry")
+            meshes[_part(file, grid, "Topology"), geometry].append(grid)
+            if geometry in points:
+                continue
+            points[geometry] = own = _points(file, geometry)
+            # Only a collection says that grids on different points are parts of one mesh.
+            if earlier and not any(np.array_equal(own, other) for other in earlier):
+                raise FileError(
+                    "it holds more than one mesh; if they are parts of one, put them in a grid "
+                    'with GridType="Collection"'
+                )
+    if not meshes:
         raise FileError("it has no grid with a Topology and a Geometry")
-    mesh_blocks, mesh_rows = _cells(topology, folder)
-    dimension = top_dimension(mesh_blocks)
-    elements = [block for block in mesh_blocks if DIMENSIONS[block[0]] == dimension]
-    points = _points(geometries[0], folder)
-    if not all(np.array_equal(_points(other, folder), points) for other in geometries[1:]):
-        raise FileError("it holds more than one mesh")
-
-    arrays: dict[str, Floats] = {}
-    for grid in grids:
-        own = grid.find("Topology")
-        shared = own is None or own is topology or "Reference" in own.attrib
-        blocks, rows = (mesh_blocks, mesh_rows) if own is None or shared else _cells(own, folder)
-        kept = [i for i, (shape, _) in enumerate(blocks) if DIMENSIONS[shape] == dimension]
-        attributes = grid.findall("Attribute[@Center='Cell']")
-        if not kept or not attributes:
-            continue
-        sources = np.concatenate([rows[i] for i in kept])
-        targets = slice(None) if shared else _positions([blocks[i] for i in kept], elements)
-        for attribute in attributes:
-            data = _data(attribute, folder)
-            if data.size == sum(map(len, rows)):
-                values = np.full(sum(len(nodes) for _, nodes in elements), np.nan)
-                values[targets] = data.ravel()[sources]
-                arrays.setdefault(attribute.get("Name", ""), values)  # the first time step
-            elif data.size == len(data):
-                raise FileError(f"cell array {attribute.get('Name')!r} has the wrong length")
-    return tagged_mesh(points, elements, arrays)
+    pieces = [_piece(file, key[0], points[key[1]], grids) for key, grids in meshes.items()]
+    return pieces, list(meshes.values())
 
 
-def _data(parent: Element, folder: Path) -> NDArray[Any]:
-    item = parent.find("DataItem")
-    if item is None or "Reference" in item.attrib or len(item):
-        raise FileError(f"its {parent.tag} has no plain DataItem")
-    text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
-    shape = [int(size) for size in item.attrib["Dimensions"].split()]
-    if storage == "XML":
-        return numbers(text).reshape(shape)
-    name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
-    if not (file := folder / name).is_file():
-        raise FileError(f"its data file {file} is missing")
-    if storage == "HDF":
-        with h5py.File(file, "r") as store:
-            return np.asarray(store[dataset])
-    kind = item.get("NumberType", item.get("DataType", "Float"))[0].lower()
-    byte_order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
-    dtype = f"{byte_order}{kind}{item.get('Precision', '4')}"
-    return np.fromfile(file, dtype, offset=int(item.get("Seek", "0"))).reshape(shape)
+def _uniform_grids(file: XdmfFile, grid: Element) -> Iterator[Element]:
+    """Yield the grids that hold cells. Of a series in time, only the first step counts."""
+    kind, inner = grid.get("GridType", "Uniform").lower(), file.children(grid, "Grid")
+    if kind == "subset":
+        raise FileError(f"its grid {grid.get('Name')!r} is a Subset; write it as a Set")
+    if not inner and kind == "uniform":
+        yield grid
+    for child in inner[:1] if _is_series(grid) else inner:
+        yield from _uniform_grids(file, child)
 
 
-def _points(geometry: Element, folder: Path) -> Floats:
+def _is_series(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
+
+
+def _part(file: XdmfFile, grid: Element, tag: str) -> Element:
+    """Return a grid's Topology or Geometry. One that has none shares the file's first."""
+    if own := file.children(grid, tag):
+        return own[0]
+    if (first := file.root.find(f".//{tag}[DataItem]")) is None:
+        raise FileError("it has no grid with a Topology and a Geometry")
+    return first
+
+
+def _points(file: XdmfFile, geometry: Element) -> Floats:
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-    if layout not in ("XY", "XYZ"):
+    if layout in ("XY", "XYZ"):
+        points = file.data(geometry).reshape(-1, len(layout))
+    elif layout in ("X_Y", "X_Y_Z"):
+        items = file.children(geometry, "DataItem")
+        points = np.column_stack([file.values(item).ravel() for item in items])
+    else:
         raise FileError(f"geometry type {layout} is not supported")
-    return _data(geometry, folder).astype(np.float64).reshape(-1, len(layout))
+    return points.astype(np.float64)
 
 
-def _cells(topology: Element, folder: Path) -> tuple[list[tuple[str, Integers]], list[Integers]]:
-    """Return the blocks of a topology, and each block's rows in the grid's cell arrays."""
-    name = topology.get("TopologyType", topology.get("Type", ""))
-    family, underscore, order = name.lower().partition("_")
-    key = _ABBREVIATIONS.get(family, family) + underscore + order
-    if key != "mixed" and key not in _BY_NAME:
-        raise FileError(f"topology type {name!r} is not supported")
-    values = integers(_data(topology, folder)).ravel() - int(topology.get("BaseOffset", "0"))
-    if key != "mixed":
-        shape, size = _BY_NAME[key]
-        return [(shape, values.reshape(-1, size))], [np.arange(len(values) // size)]
-
-    found: dict[tuple[str, int], list[tuple[int, int]]] = defaultdict(list)
-    position = row = 0
-    while position < len(values):
-        if (code := int(values[position])) not in _BY_CODE:
-            raise FileError(f"cell type {code} of its mixed topology is not supported")
-        shape, size = _BY_CODE[code]
-        if code <= 2:  # a polyvertex or a polyline states its length
-            position += 1
-            size = max(int(values[position]), 0)
-        found[shape, size].append((row, position + 1))
-        position, row = position + 1 + size, row + 1
-    tables = {kind: np.array(pairs) for kind, pairs in found.items()}
-    blocks = [(shape, values[t[:, 1:] + np.arange(size)]) for (shape, size), t in tables.items()]
-    return blocks, [table[:, 0] for table in tables.values()]
+def _piece(file: XdmfFile, topology: Element, points: Floats, grids: list[Element]) -> Piece:
+    cells = topology_cells(file, topology)
+    count = sum(len(block.rows) for block in cells)
+    arrays: list[tuple[str, NDArray[Any]]] = []
+    point_labels = []
+    for attribute in (child for grid in grids for child in file.children(grid, "Attribute")):
+        name, centre = attribute.get("Name", ""), attribute.get("Center", "Node").lower()
+        if centre == "node" and has_phase_name(name):
+            point_labels.append(name)
+        if centre == "cell" and count:
+            data = file.data(attribute)
+            if data.size != count and (data.size == len(data) or data.size % count):
+                raise FileError(f"cell array {name!r} has the wrong length")
+            arrays.append((name, data.ravel() if data.size == count else data.reshape(count, -1)))
+    return Piece(points, cells, named_arrays(arrays), point_labels)
 
 
-def _positions(some: list[tuple[str, Integers]], among: list[tuple[str, Integers]]) -> Integers:
-    """Find the cells of a grid of tags in the mesh. They come in any order, and may be fewer."""
-    if len({nodes.shape[1] for _, nodes in some + among}) > 1:
-        raise FileError("a grid of tags and the mesh have different or mixed cell types")
-    count = sum(len(nodes) for _, nodes in among)
-    labels = row_labels(np.sort(np.concatenate([nodes for _, nodes in among + some]), axis=1))
-    positions = np.full(len(labels), -1)
-    positions[labels[:count]] = np.arange(count)
-    found: Integers = positions[labels[count:]]
-    if (found < 0).any():
-        raise FileError("a grid of tags has cells that are not in the mesh")
-    return found
+def _groups(file: XdmfFile, meshes: list[list[Element]], whole: Whole) -> tuple[Groups, Groups]:
+    """Return the grids and the sets that hold cells of the highest dimension."""
+    grid_groups: Groups = {}
+    sets: Groups = {}
+
+    def add(groups: Groups, name: str, cells: Integers) -> None:
+        if len(cells := cells[cells >= 0]):
+            groups[name] = np.union1d(groups.get(name, cells), cells)
+
+    for number, (grids, positions) in enumerate(zip(meshes, whole.positions, strict=True), 1):
+        for grid in grids:
+            add(grid_groups, grid.get("Name", f"grid {number}"), positions)
+            for element in file.children(grid, "Set"):
+                if element.get("SetType", element.get("Type", "")).lower() == "cell":
+                    name, rows = element.get("Name", ""), integers(file.data(element)).ravel()
+                    if ((rows < 0) | (rows >= len(positions))).any():
+                        raise FileError(f"its set {name!r} lists a cell that is not in the grid")
+                    add(sets, name, positions[rows])
+    return grid_groups, sets
+
+
+def _by_default_groups(whole: Whole, grids: Groups, sets: Groups) -> RawMesh:
+    """Take the phases from the grids, or from sets that hold each cell once."""
+    grids, sets = (
+        {name: cells for name, cells in groups.items() if len(cells) < whole.size}
+        for groups in (grids, sets)
+    )
+    listed = np.concatenate([np.empty(0, dtype=np.int64), *sets.values()])
+    sets_divide = np.array_equal(np.sort(listed), np.arange(whole.size))
+    if grids and sets_divide:
+        raise FileError(
+            f"its grids {list(grids)} or its sets {list(sets)} could be the phases; name them in "
+            "phases="
+        )
+    notices = []
+    if sets and not sets_divide:
+        notices.append(f"The sets {list(sets)} are not used. To make them phases, pass phases=.")
+    if groups := sets if sets_divide else grids:
+        kind = "sets" if sets_divide else "grids"
+        notices.append(f"The phases are the {kind} {list(groups)}. To choose, pass phases=.")
+        return _grouped_mesh(whole, groups, notices)
+    return tagged_mesh(replace(whole, notices=[*whole.notices, *notices]), None)
+
+
+def _grouped_mesh(whole: Whole, groups: Groups, notices: list[str]) -> RawMesh:
+    """Number the groups from 1, and list each cell once for each group that it is in."""
+    names = {name: tag for tag, name in enumerate(groups, 1)}
+    members = {names[name]: cells for name, cells in groups.items()}
+    members[UNTAGGED] = np.setdiff1d(np.arange(whole.size), np.concatenate([*groups.values()]))
+    blocks, start = [], 0
+    for shape, nodes in whole.blocks:
+        for tag, cells in members.items():
+            if len(rows := cells[(start <= cells) & (cells < start + len(nodes))] - start):
+                blocks.append(Block(shape, nodes[rows], np.full(len(rows), tag)))
+        start += len(nodes)
+    return RawMesh(whole.points, blocks, names, [*whole.notices, *notices])
