@@ -17,6 +17,7 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.runtime import jit
+from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together, total
 
 
@@ -130,10 +131,11 @@ class Conditions:
         return self._interpolant(expression, what, space)
 
     def _interpolant(self, source: Any, what: str, space: FunctionSpace) -> dolfinx.fem.Function:
-        function = dolfinx.fem.Function(space)
+        # A closure over self would make a cycle, which keeps a dropped problem's memory.
+        function, comm = dolfinx.fem.Function(space), self._comm
 
         def refresh() -> None:
-            with together(self._comm):
+            with user_code(comm):
                 try:
                     function.interpolate(source)
                 except (RuntimeError, TypeError, IndexError) as error:

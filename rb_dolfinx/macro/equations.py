@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -12,22 +15,28 @@ import ufl
 from petsc4py import PETSc
 
 from rb_dolfinx.macro.conditions import Conditions
+from rb_dolfinx.macro.newton import newton
+from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.online.errors import InputError, SolverError
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime import jit
-from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, total
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, notify, total
 from rb_dolfinx.runtime.solver import (
     LinearSolver,
     Options,
-    Settings,
     default_options,
+    multiply,
     prefers_direct,
-    reason_name,
     set_near_nullspace,
 )
 
 _ACCURACY = 1e-11
-_NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 30}
+# Newton's method must reach this relative residual, unless the options name a larger one.
+_CONVERGED = 1e-8
+# The user is told of a relative residual above this, whatever the options.
+_CRUDE = 1e-3
+# Backward errors: what refinement aims for, and what still counts as rounding if it stalls.
+_ROUNDING, _STALLED_ROUNDING = 4e-15, 1e-13
 _ATTEMPTS = 4
 _RESCUE_STEPS = 5
 
@@ -39,6 +48,7 @@ class Equations:
         residual: The residual form, whose coefficient does not follow ``u`` by itself.
         modes: The rigid modes, for multigrid.
         symmetric: Whether the residual's derivative is symmetric.
+        tangent: How the coefficient depends on ``u``, if it does.
     """
 
     def __init__(
@@ -48,13 +58,15 @@ class Equations:
         conditions: Conditions,
         modes: Array,
         symmetric: bool,
+        tangent: Tangent | None,
         options: Options | None,
     ) -> None:
         self._u, self._conditions, self._options = u, conditions, options
         self._modes, space = modes, u.function_space
         self._comm, self._owned = comm_of(space.mesh), modes.shape[1]
-        self._derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
-        self._residual, self._secant = jit.form(self._comm, [residual, self._derivative])
+        derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
+        self._residual, self._secant = jit.form(self._comm, [residual, derivative])
+        self._jacobian = jit.form(self._comm, derivative + tangent.form) if tangent else None
         self._size = space.dofmap.index_map.size_global * space.dofmap.bs
         self._dim = space.mesh.topology.dim
         self._direct = prefers_direct(self._dim, self._size, options)
@@ -62,8 +74,96 @@ class Equations:
         linear = {k: v for k, v in (options or {}).items() if not k.lstrip("-").startswith("snes")}
         self._solver = LinearSolver(self._comm, self._defaults(symmetric), linear)
 
-    def solve_linear(self) -> float:
-        """Solve with the coefficient as it stands, and return the norm of the load."""
+    def solve_linear(self) -> Array | None:
+        """Solve with the coefficient as it stands, as accurately as the options ask.
+
+        Returns:
+            What must be added to the owned values of ``u`` to solve the equations up to
+            rounding, or None if the solver cannot get that far.
+        """
+        rhs, step = self._secant_step()
+        self._report(self._norm(rhs - multiply(self._matrix, step)) / (self._norm(rhs) or 1.0))
+        try:
+            return step - self._refined(rhs, step)
+        except SolverError as error:
+            notify(
+                self._comm,
+                f"error_bound is infinite, since the solver's own error is unknown. {error}",
+            )
+            return None
+
+    def solve_nonlinear(
+        self, tangent: Tangent, stop_if_interrupted: Callable[[], None]
+    ) -> list[float]:
+        """Newton's method, from one linear solve.
+
+        Returns:
+            The relative residual before each step of Newton's method, and after the last.
+        """
+
+        def residual(x: Array) -> Array:
+            stop_if_interrupted()
+            self._set(unit * x)
+            tangent.follow()
+            return self._assemble_residual() / load
+
+        def linearize(x: Array) -> None:
+            self._set(unit * x)
+            tangent.linearize()
+            self._tangent_matrix.scale(
+                self._assemble(self._tangent_matrix, self._jacobian) * unit / load
+            )
+
+        for attempt in range(_ATTEMPTS):
+            # Fixed-point steps bring an iterate that is far off to where Newton's method works.
+            for _ in range(_RESCUE_STEPS if attempt else 1):
+                stop_if_interrupted()
+                tangent.follow()
+                rhs = self._secant_step()[0]
+            # PETSc's pivots and line searches have absolute limits, so it sees no units.
+            values = self._u.x.array[: self._owned].copy()
+            unit = 2.0 ** np.frexp(largest(self._comm, np.abs(values)))[1]
+            load = self._stiffness * (self._norm(rhs) or unit)
+            outcome = newton(
+                self._comm,
+                residual,
+                linearize,
+                self._tangent_matrix,
+                values / unit,
+                self._defaults(False),
+                self._options,
+            )
+            rounding = (
+                _STALLED_ROUNDING * self._stiffness * self._norm(self._diagonal * values) / load
+            )
+            if outcome.converged and outcome.residual <= max(
+                outcome.tolerance, _CONVERGED, rounding
+            ):
+                self._report(outcome.residual)
+                return outcome.history
+        remedy = (
+            "Remove the petsc_options that end it early."
+            if outcome.converged
+            else "Apply the load in steps; each solve starts from u."
+        )
+        raise SolverError(
+            f"Newton's method did not converge: it ended with {outcome.reason}, at a relative "
+            f"residual of {outcome.residual:.1e}. {remedy}"
+        )
+
+    @contextmanager
+    def shifted(self, change: Array) -> Iterator[None]:
+        """Add to the owned values of ``u`` for a while."""
+        values = self._u.x.array.copy()
+        self._set(values[: self._owned] + change)
+        try:
+            yield
+        finally:
+            self._u.x.array[:] = values
+
+    def _secant_step(self) -> tuple[Array, Array]:
+        """Set u to the boundary values minus a step. Returns the scaled system's load and step."""
+        PETSc.garbage_cleanup(self._comm)  # in parallel, dropped objects wait for this
         self._u.x.array[:] = 0
         for bc in self._conditions.bcs:
             bc.set(self._u.x.array)
@@ -71,61 +171,46 @@ class Equations:
         load = self._assemble_residual()
         if anywhere(self._comm, ~np.isfinite(np.r_[load, self._u.x.array])):
             raise InputError("The source, the temperature or a boundary value is not finite.")
-        scale = self._assemble(self._matrix, self._secant)
+        self._stiffness = self._assemble(self._matrix, self._secant)
+        self._diagonal = np.abs(self._matrix.getDiagonal().array_r)
         self._solver.set_matrix(self._matrix)
-        step = self._solver.solve(load / scale, _ACCURACY)
+        rhs = load / self._stiffness
+        step = self._solver.solve(rhs, _ACCURACY)
         step[self._conditions.fixed] = 0
         self._set(self._u.x.array[: self._owned] - step)
-        return float(np.sqrt(total(self._comm, load @ load)))
+        return rhs, step
 
-    def solve_nonlinear(
-        self, tangent: ufl.Form, follow: Callable[[], None], linearize: Callable[[], None]
-    ) -> list[float]:
-        """Newton's method through SNES, from one linear solve.
+    def _refined(self, rhs: Array, step: Array) -> Array:
+        """Iterative refinement, until each row's residual is rounding for that row's stiffness."""
+        previous = np.inf
+        while True:
+            residual = rhs - multiply(self._matrix, step)
+            rows = np.divide(residual, self._diagonal, where=residual != 0, out=np.zeros_like(rhs))
+            miss = largest(self._comm, np.abs(rows))
+            size = max(largest(self._comm, np.abs(step)), miss)
+            stalled = not miss < previous / 2
+            if miss <= (_STALLED_ROUNDING if stalled else _ROUNDING) * size < np.inf:
+                return step
+            if stalled:
+                raise SolverError(f"Its backward error stalls at {miss / size:.1e}.")
+            rtol = max(_ROUNDING * size / miss / 100, _ACCURACY)
+            previous, step = miss, step + self._solver.solve(residual, rtol, firm=True)
+            step[self._conditions.fixed] = 0
 
-        Args:
-            tangent: What the coefficient's dependence on ``u`` adds to the derivative.
-            follow: Updates the coefficient for the current ``u``.
-            linearize: Updates the coefficients of ``tangent``.
+    def _report(self, residual: float) -> None:
+        if residual > _CRUDE:
+            notify(
+                self._comm,
+                f"The macro solver stopped at a relative residual of {residual:.1e}. Tighten the "
+                "tolerances in petsc_options.",
+            )
 
-        Returns:
-            The relative residual before each step of Newton's method, and after the last.
-        """
-        jacobian = jit.form(self._comm, self._derivative + tangent)
-        matrix = self._new_matrix(jacobian)
+    def _norm(self, values: Array) -> float:
+        return float(np.sqrt(total(self._comm, values @ values)))
 
-        def function(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-            self._set(x.array_r)
-            follow()
-            out.array[:] = self._assemble_residual() / load
-
-        def derivative(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Mat, __: PETSc.Mat) -> None:
-            self._set(x.array_r)
-            linearize()
-            out.scale(self._assemble(out, jacobian) / load)
-
-        snes, (x, work) = PETSc.SNES().create(self._comm), matrix.createVecs()
-        snes.setFunction(function, work)
-        snes.setJacobian(derivative, matrix)
-        tolerances = {"snes_atol": _ACCURACY, "snes_rtol": 0, "snes_stol": 1e-12, "ksp_rtol": 1e-9}
-        settings = Settings(snes, _NEWTON | self._defaults(False) | tolerances, self._options)
-        for attempt in range(_ATTEMPTS):
-            # Fixed-point steps bring an iterate that is far off to where Newton's method works.
-            for _ in range(_RESCUE_STEPS if attempt else 1):
-                follow()
-                load = self.solve_linear() or 1.0
-            x.array[:] = self._u.x.array[: self._owned]
-            snes.setConvergenceHistory(reset=True)
-            with settings.active():
-                snes.solve(None, x)
-            self._set(x.array_r)
-            if snes.getConvergedReason() > 0:
-                return snes.getConvergenceHistory()[0].tolist()
-        reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
-        raise SolverError(
-            f"Newton's method did not converge: {reason}, with a relative residual of "
-            f"{snes.getFunctionNorm():.1e}. Apply the load in steps; each solve starts from u."
-        )
+    @cached_property
+    def _tangent_matrix(self) -> PETSc.Mat:
+        return self._new_matrix(self._jacobian)
 
     def _defaults(self, symmetric: bool) -> dict[str, Any]:
         return default_options(
@@ -156,7 +241,12 @@ class Equations:
         return scale
 
     def _new_matrix(self, form: dolfinx.fem.Form) -> PETSc.Mat:
-        matrix = dolfinx.fem.petsc.create_matrix(form)
+        # On the mesh's own communicator, nothing would collect it once it is dropped.
+        pattern = dolfinx.fem.create_sparsity_pattern(form)
+        pattern.finalize()
+        handle = dolfinx.cpp.la.petsc.create_matrix(self._comm, pattern, None)
+        matrix = copy.copy(handle)  # DOLFINx never lets go of the first handle
+        handle.destroy()
         if not self._direct:
             set_near_nullspace(self._comm, matrix, self._modes)
         return matrix

@@ -120,6 +120,23 @@ class EffectiveField:
             fill(self.thermal_stress, self.result.thermal_stress)
 
 
+class DrivenField(EffectiveField):
+    """The field of a macro problem. It starts empty, and the solver sets its parameters."""
+
+    def __init__(
+        self, model: Model, mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any], degree: int
+    ) -> None:
+        self._set_up(model, mesh, mu, degree, bounds=True)
+
+    def current_parameters(self) -> dict[str, Array]:
+        """The values that the parameter fields have at this moment. Collective."""
+        return self._sources()
+
+    def assign(self, parameters: Mapping[str, Array], *, bounds: bool) -> None:
+        """Evaluate the model at these values. Collective."""
+        self._evaluate(parameters, bounds)
+
+
 def fill(function: dolfinx.fem.Function, values: Array) -> None:
     """Set a quadrature function from its values on the owned cells."""
     space = function.function_space

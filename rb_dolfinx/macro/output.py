@@ -3,31 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
 from pathlib import Path
 
 from mpi4py import MPI
 
 import dolfinx
-import meshio
 import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.shape import evaluate
-from rb_dolfinx.online.archive import PathLike, replacing
+from rb_dolfinx.macro.vtu import Arrays, write_vtu
+from rb_dolfinx.online.archive import PathLike
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.runtime.parallel import comm_of, together
-
-Arrays = Mapping[str, np.ndarray]
-
-# meshio's name of each cell type, and VTK's order of its vertices.
-_VTK = {
-    "triangle": ("triangle", [0, 1, 2]),
-    "quadrilateral": ("quad", [0, 1, 3, 2]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-}
+from rb_dolfinx.runtime.parallel import comm_of, gathered, together
 
 
 def cell_means(kinematics: Kinematics, weights: np.ndarray, fields: Arrays) -> Arrays:
@@ -49,10 +38,11 @@ def cell_means(kinematics: Kinematics, weights: np.ndarray, fields: Arrays) -> A
     return means
 
 
-def write_functions(path: PathLike, u: dolfinx.fem.Function, cellwise: Arrays) -> None:
+def write_functions(
+    path: PathLike, geometry: Geometry, u: dolfinx.fem.Function, cellwise: Arrays
+) -> None:
     """Write a function at the vertices of its mesh, with arrays on the owned cells."""
     mesh = u.function_space.mesh
-    geometry = Geometry.of(mesh)
     values = np.zeros((len(geometry.points), *u.ufl_shape))
     values[geometry.cells[:, : len(geometry.vertices)]] = evaluate(mesh, u, geometry.vertices)
     write_arrays(path, comm_of(mesh), geometry, {"u": values}, cellwise)
@@ -61,33 +51,15 @@ def write_functions(path: PathLike, u: dolfinx.fem.Function, cellwise: Arrays) -
 def write_arrays(
     path: PathLike, comm: MPI.Comm, geometry: Geometry, nodal: Arrays, cellwise: Arrays
 ) -> None:
-    """Write each rank's cells, with straight sides, and the arrays on their nodes and on them.
-
-    The arrays hold scalars, or vectors or tensors in space, which ParaView wants in 3D.
-    """
+    """Write each rank's cells, with straight sides, and the arrays on their nodes and on them."""
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"Cannot write {path}: its name must end in .vtu.")
-    cell_type, order = _VTK[geometry.cell_type]
-    used, cells = np.unique(geometry.cells[:, order], return_inverse=True)
-    cells = cells.reshape(-1, len(order)) + (comm.exscan(len(used)) or 0)
-
-    def gathered(array: np.ndarray) -> np.ndarray:
-        return np.concatenate(comm.gather(array) or [array])
-
-    mesh = {
-        "points": gathered(_in_3d(geometry.points[used])),
-        "cells": [(cell_type, gathered(cells))],
-        "point_data": {name: gathered(_in_3d(values[used])) for name, values in nodal.items()},
-        "cell_data": {name: [gathered(_in_3d(values))] for name, values in cellwise.items()},
-    }
+    corners = geometry.cells[:, : len(geometry.vertices)]
+    used, cells = np.unique(corners, return_inverse=True)
+    cells = gathered(comm, cells.reshape(corners.shape) + (comm.exscan(len(used)) or 0))
+    points = gathered(comm, geometry.points[used])
+    nodal = {name: gathered(comm, values[used]) for name, values in nodal.items()}
+    cellwise = {name: gathered(comm, values) for name, values in cellwise.items()}
     with together(comm):
         if comm.rank == 0:
-            with replacing(path) as draft:
-                meshio.Mesh(**mesh).write(draft.name, file_format="vtu")
-
-
-def _in_3d(values: np.ndarray) -> np.ndarray:
-    if values.ndim == 1:
-        return values
-    padded = np.pad(values, [(0, 0), *((0, 3 - length) for length in values.shape[1:])])
-    return padded.reshape(-1, 3 ** (values.ndim - 1))
+            write_vtu(path, geometry.cell_type, points, cells, nodal, cellwise)

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 
@@ -28,6 +30,8 @@ _SHRINK = 1 - 1e-4
 # A relative error of that interpolation which the user is told of.
 _ROUGH = 1e-3
 _TEMPERATURE = "_temperature"
+# MPI-3 counts are 32-bit, so a rank sends and receives at most this much at a time.
+_ROUND_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,12 @@ def probe(
 
     geometry = Geometry.of(mesh)
     asked = [np.flatnonzero(_within(points, box)) for box in comm.allgather(_box(geometry))]
-    questions = comm.alltoall([points[indices] for indices in asked])
+    questions = _exchange(comm, [points[indices] for indices in asked])
     expressions = {name: source for name, source in sources.items() if is_ufl(source)}
     answers = _answer(model, u, geometry, expressions, np.concatenate(questions))
     ends = np.cumsum([len(question) for question in questions])[:-1]
     table = np.full((len(points), answers.shape[1]), np.inf)
-    for indices, answer in zip(asked, comm.alltoall(np.split(answers, ends)), strict=True):
+    for indices, answer in zip(asked, _exchange(comm, np.split(answers, ends)), strict=True):
         closer = answer[:, 0] < table[indices, 0]
         table[indices[closer]] = answer[closer]
 
@@ -92,6 +96,14 @@ def probe(
             raise InputError("The macro solution or the temperature is not finite.")
         batch = Batch(contents.ranges.check(fields).values, (len(points),))
     return MacroState(values, gradients.reshape(len(points), size, kinematics.dim), loads, batch)
+
+
+def _exchange(comm: MPI.Comm, parts: list[Array]) -> list[Array]:
+    """Send each rank its part, of any size, and return the part that each has sent here."""
+    rounds = 1 + int(comm.size * largest(comm, [part.nbytes for part in parts])) // _ROUND_BYTES
+    outgoing = zip(*(np.array_split(part, rounds) for part in parts), strict=True)
+    incoming = [comm.alltoall(pieces) for pieces in outgoing]
+    return [np.concatenate(pieces) for pieces in zip(*incoming, strict=True)]
 
 
 def _answer(

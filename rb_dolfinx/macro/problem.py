@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dolfinx
@@ -12,26 +13,33 @@ import ufl
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.macro.equations import Equations
-from rb_dolfinx.macro.field import EffectiveField, require_mesh, unknown_shape
+from rb_dolfinx.macro.field import DrivenField, EffectiveField, require_mesh, unknown_shape
 from rb_dolfinx.macro.localization import LocalFields, localize, require_thermal
 from rb_dolfinx.macro.output import cell_means, write_functions
 from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.macro.reconstruction import Reconstruction, reconstruct
-from rb_dolfinx.macro.sources import depends_on
+from rb_dolfinx.macro.sources import Sources, depends_on, is_ufl
 from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import CertificateError, Error, InputError
+from rb_dolfinx.online.errors import CertificateError, InputError
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.parameters import real_array, require_whole
 from rb_dolfinx.online.program import Array
+from rb_dolfinx.online.result import Result
 from rb_dolfinx.runtime import jit
-from rb_dolfinx.runtime.parallel import comm_of, total
+from rb_dolfinx.runtime.interrupts import deferred_interrupts
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, total
 from rb_dolfinx.runtime.solver import Options
 
 
 class _Solution(NamedTuple):
-    """The loads and volumes of this rank's quadrature points, and figures over all ranks."""
+    """A copy of what a solve used and found at this rank's points, and figures over all ranks."""
 
+    u: dolfinx.fem.Function
+    geometry: Geometry
+    parameters: dict[str, Array]
+    heat: dict[str, Array]
+    result: Result
     loads: Array
     weights: Array
     energy_norm: float
@@ -45,6 +53,9 @@ class MacroProblem:
     For conduction the strain is the gradient of u. A *value* below is a number, a UFL expression,
     a DOLFINx function or constant, a callable of ``x``, or a list of those with one for each
     component. A *where* is a callable that marks points of the boundary, or an array of facets.
+
+    The bounds and `write` describe the last solve, whatever has changed since. `reconstruct` and
+    `localize` refuse once ``u``, the mesh, a parameter or the temperature has changed.
 
     Under MPI every rank must call the methods, while any one rank may read the properties.
 
@@ -93,8 +104,8 @@ class MacroProblem:
         space = self.u.function_space
         degree = space.ufl_element().degree
         self._rule = _rule(mesh, degree)
-        self.field = field = EffectiveField.__new__(EffectiveField)
-        field._set_up(model, mesh, self._mu, self._rule, bounds=True)
+        self._field = field = DrivenField(model, mesh, self._mu, self._rule)
+        self.field: EffectiveField = field
         self._conditions = conditions = Conditions(self.u, dirichlet)
 
         load = field.strain(self.u)
@@ -108,12 +119,16 @@ class MacroProblem:
         residual = ufl.inner(stress, field.strain(test)) * field.dx
         work = conditions.work(source, neumann, test, 2 * degree + 2)
         modes, symmetric = conditions.require_support(kinematics), contents.reduced.primal.symmetric
-        self._equations = Equations(
-            self.u, residual - work, conditions, modes, symmetric, petsc_options
-        )
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
-        self._load = jit.expression(comm_of(mesh), load, Geometry.of(mesh).rule(self._rule)[0])
+        self._equations = Equations(
+            self.u, residual - work, conditions, modes, symmetric, self._tangent, petsc_options
+        )
+        self._comm, points = comm_of(mesh), Geometry.of(mesh).rule(self._rule)[0]
+        self._load = jit.expression(self._comm, load, points)
+        # The load holds only the interpolant of a callable, so a change would not show there.
+        is_callable = callable(temperature) and not is_ufl(temperature)
+        self._heat = Sources(mesh, {"temperature": temperature} if is_callable else {}, points)
 
     @staticmethod
     def samples(
@@ -125,18 +140,20 @@ class MacroProblem:
     def solve(self) -> dolfinx.fem.Function:
         """Solve with the current parameters and data, and return ``u``.
 
+        After any error, Ctrl-C included, ``u`` is as it was.
+
         Raises:
             InputError: A parameter is NaN or out of range, at the solution if it depends on it.
-            SolverError: A solver did not converge. After either error ``u`` is as it was.
+            SolverError: A solver did not converge.
         """
-        self._solution, start = None, self.u.x.array.copy()
-        self._conditions.refresh()
+        self._solution, self.residuals, start = None, [], self.u.x.array.copy()
         try:
-            self._solve()
-        except Error:
+            with deferred_interrupts(self._comm) as stop_if_interrupted:
+                solution = self._solve(stop_if_interrupted)
+        except BaseException:
             self.u.x.array[:] = start  # so that a smaller load step can follow
             raise
-        self._solution = self._measure()
+        self._solution = solution
         return self.u
 
     @property
@@ -146,7 +163,7 @@ class MacroProblem:
 
     @property
     def error_bound(self) -> float:
-        """A bound on the energy norm of the error that the reduction causes in ``u``.
+        """A bound on the energy norm of the error that the reduction and the solver cause in ``u``.
 
         It compares with the same macro problem, with a full cell solve at each quadrature point.
         It is proven if ``model.certified``, and infinite if a bracket reaches down to zero.
@@ -164,14 +181,14 @@ class MacroProblem:
 
     def reconstruct(self, where: Any, *, epsilon: float) -> Reconstruction:
         """The fine-scale solution at points or on a fine mesh; see `reconstruct`."""
-        self._solved()
+        self._require_unchanged()
         return reconstruct(
             self._model, self.u, self._mu, where, epsilon=epsilon, temperature=self._temperature
         )
 
     def localize(self, x: Any) -> LocalFields:
         """The strain and the stress inside the cell at one macro point; see `localize`."""
-        self._solved()
+        self._require_unchanged()
         point = real_array(x, "x").reshape(1, -1)
         if point.size > 3:
             raise InputError("localize takes one point at a time.")
@@ -182,15 +199,19 @@ class MacroProblem:
     def write(self, path: PathLike) -> None:
         """Write u and each cell's strain, stress, tensor, bound and parameters to a .vtu file."""
         solution, strains = self._solved(), self._kinematics.strains
-        result, loads = self.field.result, solution.loads
+        result, loads = solution.result, solution.loads
+        stress = np.einsum("...ij,...j->...i", result.tensor, loads[..., :strains])
+        if self._kinematics.thermal:
+            stress -= result.thermal_stress * loads[..., strains:]
         fields = {
             "strain": loads[..., :strains],
-            "stress": np.einsum("...ij,...j->...i", result._energy[..., :strains, :], loads),
+            "stress": stress,
             "tensor": result.tensor,
             "relative_bound": result.relative_bound,
-            **{f"mu_{name}": values for name, values in self.field._sources().items()},
+            **{f"mu_{name}": values for name, values in solution.parameters.items()},
         }
-        write_functions(path, self.u, cell_means(self._kinematics, solution.weights, fields))
+        means = cell_means(self._kinematics, solution.weights, fields)
+        write_functions(path, solution.geometry, solution.u, means)
 
     def __repr__(self) -> str:
         space = self.u.function_space
@@ -201,33 +222,85 @@ class MacroProblem:
             state = f"worst relative bound of the tensor {self.max_relative_bound:.2e}"
         return f"{kind} {self._kinematics.name} macro problem with {unknowns:,} unknowns, {state}"
 
-    def _solve(self) -> None:
-        if (tangent := self._tangent) is None:
-            self.field.update()
-            self._equations.solve_linear()
-            return
-        self.residuals = self._equations.solve_nonlinear(
-            tangent.form, tangent.follow, tangent.linearize
-        )
+    def _solve(self, stop_if_interrupted: Callable[[], None]) -> _Solution:
+        self._conditions.refresh()
+        if self._tangent is None:
+            parameters = self._update()
+            return self._record(parameters, self._equations.solve_linear())
+        self.residuals = self._equations.solve_nonlinear(self._tangent, stop_if_interrupted)
         try:
-            self.field.update()
+            return self._record(self._update(), None)
         except InputError as error:
             raise InputError(f"The solution leaves the trained range. {error}") from None
 
-    def _measure(self) -> _Solution:
-        geometry, result = Geometry.of(self._mesh), self.field.result
-        weights = geometry.weights(*geometry.rule(self._rule))
-        loads = self._load.eval(self._mesh, np.arange(len(weights), dtype=np.int32))
-        strain = loads[..., : self._kinematics.strains]
-        energy = np.einsum("...i,...ij,...j->...", strain, result.tensor, strain)
-        local = [(weights * density).sum() for density in (energy, result._energy_error(loads))]
-        norm, bound = np.sqrt(np.abs(total(comm_of(self._mesh), local))).tolist()
-        return _Solution(loads, weights, norm, bound, self.field.max_relative_bound)
+    def _update(self) -> dict[str, Array]:
+        parameters = _copies(self._field.current_parameters())
+        self._field.assign(parameters, bounds=True)
+        return parameters
+
+    def _record(self, parameters: dict[str, Array], correction: Array | None) -> _Solution:
+        """The solution as it stands, which ``correction``, if known, would make exact."""
+        geometry, result, loads = Geometry.of(self._mesh), self.field.result, self._loads()
+        weights, strains = geometry.weights(*geometry.rule(self._rule)), self._kinematics.strains
+
+        def root_integral(density: Array) -> float:
+            return float(np.sqrt(np.abs(total(self._comm, (weights * density).sum()))))
+
+        bound = np.inf
+        if correction is not None:
+            exact = loads
+            if anywhere(self._comm, correction):
+                with self._equations.shifted(correction):
+                    exact = self._loads()
+            miss = (exact - loads)[..., :strains]
+            # The full tensor's energy is at most the reduced one's plus the entrywise bound's.
+            solver_error = _energy(result.tensor, miss) + _energy(result.bound, np.abs(miss))
+            bound = root_integral(result._energy_error(exact)) + root_integral(solver_error)
+        return _Solution(
+            u=self.u.copy(),
+            geometry=replace(geometry, points=geometry.points.copy()),
+            parameters=parameters,
+            heat=_copies(self._heat()),
+            result=result,
+            loads=loads,
+            weights=weights,
+            energy_norm=root_integral(_energy(result.tensor, loads[..., :strains])),
+            error_bound=bound,
+            max_relative_bound=self.field.max_relative_bound,
+        )
+
+    def _loads(self) -> Array:
+        """The strain, and the temperature if there is one, at this rank's quadrature points."""
+        cells = np.arange(len(Geometry.of(self._mesh).cells), dtype=np.int32)
+        return self._load.eval(self._mesh, cells)
+
+    def _require_unchanged(self) -> None:
+        """Values between the quadrature points come from the user's objects, as they are now."""
+        solution, parameters = self._solved(), self._field.current_parameters()
+        pairs = [
+            ("u", self.u.x.array, solution.u.x.array),
+            ("The mesh", Geometry.of(self._mesh).points, solution.geometry.points),
+            *((f"The parameter {n!r}", parameters[n], v) for n, v in solution.parameters.items()),
+            *(("The temperature", values, solution.heat[n]) for n, values in self._heat().items()),
+            ("The temperature", self._loads(), solution.loads),
+        ]
+        for what, current, solved in pairs:
+            if anywhere(self._comm, current != solved):
+                raise InputError(f"{what} has changed since the last solve: call solve() again.")
 
     def _solved(self) -> _Solution:
         if self._solution is None:
             raise InputError("The macro problem has no solution yet: call solve() first.")
         return self._solution
+
+
+def _energy(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("...i,...ij,...j->...", vectors, matrices, vectors)
+
+
+def _copies(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """A callable may return an array that its owner changes later."""
+    return {name: values.copy() for name, values in arrays.items()}
 
 
 def _degree(mesh: dolfinx.mesh.Mesh, degree: int | None) -> int:

@@ -46,12 +46,12 @@ class Reconstruction:
         """Write the fields on a fine mesh to a .vtu file, for ParaView."""
         if not isinstance(self.value, dolfinx.fem.Function):
             raise InputError("Only a reconstruction on a mesh can be written.")
-        count = len(Geometry.of(self.value.function_space.mesh).cells)
+        geometry = Geometry.of(self.value.function_space.mesh)
         cellwise = {}
         for function in (self.gradient, self.solid):
-            rows = function.function_space.dofmap.list[:count, 0]
+            rows = function.function_space.dofmap.list[: len(geometry.cells), 0]
             cellwise[function.name] = function.x.array.reshape(-1, *function.ufl_shape)[rows]
-        write_functions(path, self.value, cellwise)
+        write_functions(path, geometry, self.value, cellwise)
 
 
 def reconstruct(

@@ -14,7 +14,8 @@ from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime import jit
-from rb_dolfinx.runtime.parallel import comm_of, together
+from rb_dolfinx.runtime.interrupts import user_code
+from rb_dolfinx.runtime.parallel import comm_of
 
 
 def is_ufl(source: Any) -> bool:
@@ -64,7 +65,7 @@ class Sources:
             element = mesh.ufl_domain().ufl_coordinate_element().basix_element
             shapes = element.tabulate(0, self._reference)[0, :, :, 0]
             points = (shapes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]).reshape(-1, 3)
-            with together(comm_of(mesh)):
+            with user_code(comm_of(mesh)):
                 values |= {name: call(name, source, points) for name, source in self._plain.items()}
         return {name: array.reshape(len(cells), self.shape[1]) for name, array in values.items()}
 

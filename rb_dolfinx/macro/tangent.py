@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from rb_dolfinx.macro.field import EffectiveField, fill
+from rb_dolfinx.macro.field import DrivenField, fill
 from rb_dolfinx.offline.forms import quadrature_function
 from rb_dolfinx.online.model import Model, contents_of
 from rb_dolfinx.online.program import Array
@@ -33,7 +33,7 @@ class Tangent:
     def __init__(
         self,
         model: Model,
-        field: EffectiveField,
+        field: DrivenField,
         coupled: Mapping[str, Any],
         u: dolfinx.fem.Function,
         load: ufl.core.expr.Expr,
@@ -59,7 +59,7 @@ class Tangent:
 
     def follow(self) -> None:
         """Update the tensor for the current iterate."""
-        self._field._evaluate(self._clamped()[0], bounds=False)
+        self._field.assign(self._clamped()[0], bounds=False)
 
     def linearize(self) -> None:
         """Update the derivatives of the tensor for the current iterate."""
@@ -71,7 +71,7 @@ class Tangent:
             fill(slope, part * inside[name][..., None, None])
 
     def _clamped(self) -> tuple[dict[str, Array], dict[str, np.ndarray]]:
-        values, inside = self._field._sources(), {}
+        values, inside = self._field.current_parameters(), {}
         for name in self._slopes:
             low, high = self._contents.ranges[name]
             inside[name] = (low <= values[name]) & (values[name] <= high)
