@@ -7,7 +7,7 @@ shows even if it is far thinner than their distance.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import ufl
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.lattice import describe_place
-from rb_dolfinx.cell.shape import Motion
+from rb_dolfinx.cell.shape import Motion, evaluate
 from rb_dolfinx.offline.sampling import Sampler
 from rb_dolfinx.online.formula import Formula
 from rb_dolfinx.online.parameters import Ranges, describe_point
@@ -64,9 +64,16 @@ def notice_unresolved_materials(
 
 
 def notice_unresolved_terms(
-    domain: Domain, ranges: Ranges, terms: Sequence[tuple[Formula, Any]], rule: int
+    domain: Domain,
+    ranges: Ranges,
+    terms: Sequence[tuple[Formula, Any]],
+    rule: int,
+    as_matrices: Callable[[Array], Array],
 ) -> None:
-    """The same for weights times UFL expressions or arrays. Collective."""
+    """The same for weights times UFL expressions or arrays. Collective.
+
+    ``as_matrices`` turns the values of a term into matrices on the strain.
+    """
     expressions = [term for _, term in terms if isinstance(term, ufl.core.expr.Expr)]
     elements = [
         function.ufl_element()
@@ -84,7 +91,7 @@ def notice_unresolved_terms(
     budget = _BUDGET // max(1, len(terms) * entries // 32)
     budget = min(budget, _COMPILED_POINTS * domain.size)
     probe = _Probe(domain, rule, np.ones(len(domain.phases), bool), budget)
-    measures = [_measures(probe.matrices(term)) for _, term in terms]
+    measures = [_measures(as_matrices(probe.term(term))) for _, term in terms]
     weights = Program(formula for formula, _ in terms)
     for mu in _survey(ranges, weights.formulas):
         pairs = list(zip(weights(mu), measures, strict=True))
@@ -119,19 +126,14 @@ class _Probe:
         """A vector field on the mesh's nodes, with the shape (components, cells, points)."""
         return np.moveaxis(self._geometry.values(nodal, self._reference), 2, 0).copy()
 
-    def matrices(self, term: Any) -> Array:
-        """A UFL expression or an array as square matrices, on axes of cells and points."""
+    def term(self, term: Any) -> Array:
+        """A UFL expression or an array, with axes for the cells and the points in front."""
+        mesh = self._domain.mesh
         if not isinstance(term, ufl.core.expr.Expr):
-            values = np.asarray(term, float)[None, None]
-        elif ufl.domain.extract_domains(term):
-            compiled = jit.expression(self._domain.comm, term, self._reference)
-            values = compiled.eval(self._domain.mesh, self._cells)
-        else:
-            origin = (0.0,) * self._domain.dim
-            entries = [float(term(origin, component=i)) for i in np.ndindex(term.ufl_shape)]
-            values = np.reshape(entries, (1, 1, *term.ufl_shape))
-        size = round(np.prod(values.shape[2:]) ** 0.5)
-        return values.reshape(*values.shape[:2], size, size)
+            return np.asarray(term, float)[None, None]
+        if not ufl.domain.extract_domains(term):
+            return evaluate(mesh, term, self._reference[:1])[self._cells]
+        return jit.expression(self._domain.comm, term, self._reference).eval(mesh, self._cells)
 
     def notice(self, positive: Array, signed: Iterable[Array], mu: Values) -> bool:
         """Warn if the rule misses the mean of one of these fields, or of a positive one's inverse.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def written_coefficient(
     for mu in survey:
         check(mu)
     weighted = [(f, expression) for f, (_, expression) in zip(formulas, pairs, strict=True)]
-    notice_unresolved_terms(domain, ranges, weighted, rule)
+    notice_unresolved_terms(domain, ranges, weighted, rule, partial(_on_strain, kinematics))
 
     # Where each place has a single term, the inverse is affine too.
     inverse = None
@@ -121,14 +122,20 @@ def _matrices(domain: Domain, kinematics: Kinematics, expression: Any, rule: int
         values = evaluate(domain.mesh, expression, reference)
     if anywhere(domain.comm, ~np.isfinite(values)):
         raise InputError("A term is not finite in part of the cell.")
+    return _on_strain(kinematics, values)
 
+
+def _on_strain(kinematics: Kinematics, values: Array) -> Array:
+    """A term's values at some points of some cells, as matrices on the strain."""
     size, shape, gradients = kinematics.strains, values.shape[2:], kinematics.gradients
     if shape == (size, size):
         return values
     if shape == () and not kinematics.has_rotations:
         return values[..., None, None] * np.eye(size)
     if shape == (kinematics.components, kinematics.dim) * 2:
-        return gradients @ values.reshape(*sites, gradients.shape[1], -1) @ gradients.T
+        return (
+            gradients @ values.reshape(*values.shape[:2], *[gradients.shape[1]] * 2) @ gradients.T
+        )
     other = "a tensor of rank 4" if kinematics.has_rotations else "a scalar"
     raise InputError(f"A term must be {other} or a {size} x {size} matrix; one has shape {shape}.")
 
