@@ -7,12 +7,12 @@ from rb_dolfinx.online.errors import FileError
 
 
 def assign_phases(
-    cells: Integers, tags: Integers, names: dict[str, int]
+    cells: Integers, tags: Integers, names: dict[str, int], are_chosen: bool
 ) -> tuple[Integers, Integers, list[str]]:
     """Return each cell once, its phase, and notices.
 
     A cell in nested groups, such as "fibre" and "everything", belongs to the innermost. A cell
-    in no group belongs to phase 0.
+    in no group belongs to phase 0. `are_chosen` tells that the user picked the groups.
     """
     labels = row_labels(np.sort(cells, axis=1))
     first_rows = np.sort(np.unique(labels, return_index=True)[1])
@@ -22,9 +22,10 @@ def assign_phases(
         cells, tags = cells[first_rows], phases[labels[first_rows]]
     untagged = tags == UNTAGGED
     if untagged.any() and not untagged.all():
+        fault = "are in none of the chosen phases" if are_chosen else "have no tag"
         if (tags == 0).any():
-            raise FileError(f"{untagged.sum()} elements have no tag, and phase 0 is in use")
-        notices.append(f"{untagged.sum()} elements have no tag. They are phase 0.")
+            raise FileError(f"{untagged.sum()} elements {fault}, and phase 0 is in use")
+        notices.append(f"{untagged.sum()} elements {fault}. They are phase 0.")
     return cells, np.where(untagged, 0, tags), notices
 
 
@@ -33,16 +34,21 @@ def _innermost_groups(
 ) -> tuple[Integers, list[str]]:
     """Return the tag of each distinct cell, by its label, and notices."""
     titles = {tag: repr(name) for name, tag in names.items()}
-    groups = {int(tag): np.unique(labels[tags == tag]) for tag in np.unique(tags[tags != UNTAGGED])}
+    order = np.argsort(tags)
+    numbers, starts = np.unique(tags[order], return_index=True)
+    parts = zip(numbers.tolist(), np.split(labels[order], starts[1:]), strict=True)
+    groups = {tag: np.unique(members) for tag, members in parts if tag != UNTAGGED}
     phases = np.full(labels.max() + 1, UNTAGGED)
     enclosing: dict[int, None] = {}
     for tag in sorted(groups, key=lambda tag: -len(groups[tag])):
         members = groups[tag]
-        for outer in set(np.unique(phases[members]).tolist()) - {UNTAGGED}:
-            if len(members) == len(groups[outer]) or not np.isin(members, groups[outer]).all():
+        outers = set(phases[members].tolist())
+        if tagged := outers - {UNTAGGED}:
+            outer = min(tagged, key=lambda tag: len(groups[tag]))
+            if len(outers) > 1 or len(members) == len(groups[outer]):
                 raise FileError(
                     f"groups {titles.get(outer, outer)} and {titles.get(tag, tag)} share elements, "
-                    "whose phase is therefore ambiguous; put each element in one group"
+                    "whose phase is therefore ambiguous; list groups that do not in phases="
                 )
             enclosing[outer] = None
         phases[members] = tag
@@ -51,4 +57,8 @@ def _innermost_groups(
         "the smaller group."
         for tag in enclosing
     ]
-    return phases, notices or ["Elements that the file lists more than once are counted once."]
+    # An element that is also in a group which was not chosen is listed again, without a tag.
+    is_repeated = sum(map(len, groups.values())) < (tags != UNTAGGED).sum() or not groups
+    if is_repeated:
+        notices.append("Elements that the file lists more than once are counted once.")
+    return phases, notices

@@ -6,18 +6,16 @@ import basix
 import numpy as np
 
 from rb_dolfinx.cell.formats.raw_mesh import Floats, Integers, row_labels
+from rb_dolfinx.cell.formats.topology import (
+    NODES,
+    SERENDIPITY_COUNTS,
+    VERTEX_COUNTS,
+    node_positions,
+)
 from rb_dolfinx.online.errors import FileError
 
-# VTK's nodes in turn, each written as the Basix vertices whose centre it is.
-_VTK_NODES = {
-    "triangle": "0 1 2 01 12 02",
-    "quadrilateral": "0 1 3 2 01 13 23 02 0123",
-    "tetrahedron": "0 1 2 3 01 12 02 03 13 23",
-    "hexahedron": "0 1 3 2 4 5 7 6 01 13 23 02 45 57 67 46 04 15 37 26 "
-    "0246 1357 0145 2367 0123 4567 01234567",
-}
-VERTEX_COUNTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
-_SERENDIPITY_COUNTS = {"quadrilateral": 8, "hexahedron": 20}
+# VTK goes round a quadrilateral, and Basix goes through it row by row.
+_VTK_VERTICES = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 # The halves of a quadrilateral as triangles of degree 2, for either diagonal.
 _HALVES = np.array(
@@ -29,37 +27,31 @@ def _node_vertices(shape: str) -> list[list[int]]:
     """Return the vertices that each node of Basix's element of degree 2 is the centre of."""
     entities = chain.from_iterable(basix.topology(basix.CellType[shape]))
     # The faces and the interior of a simplex have no node.
-    return [list(entity) for entity in entities if len(entity) <= 2 or shape in _SERENDIPITY_COUNTS]
+    return [list(entity) for entity in entities if len(entity) <= 2 or shape in _VTK_VERTICES]
+
+
+def element_order(shape: str, size: int) -> int:
+    """Return the order of an element of `size` nodes, or refuse it."""
+    if shape not in NODES:
+        raise FileError(f"{shape} elements are not supported; use {', '.join(NODES)} elements")
+    if size not in (VERTEX_COUNTS[shape], SERENDIPITY_COUNTS[shape], len(NODES[shape])):
+        raise FileError(f"{shape} elements of {size} nodes are not supported; use order 1 or 2")
+    return 1 if size == VERTEX_COUNTS[shape] else 2
 
 
 def to_basix(shape: str, points: Floats, nodes: Integers) -> tuple[Floats, Integers]:
     """Turn elements in VTK's order into Lagrange elements in Basix's, adding missing nodes."""
-    if shape not in _VTK_NODES:
-        raise FileError(
-            f"{shape} elements are not supported; use triangles, quadrilaterals, tetrahedra or "
-            "hexahedra"
-        )
-    vtk_nodes, size = _VTK_NODES[shape].split(), nodes.shape[1]
-    if size not in (VERTEX_COUNTS[shape], _SERENDIPITY_COUNTS.get(shape), len(vtk_nodes)):
-        raise FileError(f"{shape} elements of {size} nodes are not supported; use order 1 or 2")
-    order = [vtk_nodes.index("".join(map(str, entity))) for entity in _node_vertices(shape)]
+    in_vtk, size = _VTK_VERTICES.get(shape, range(4)), nodes.shape[1]
+    order = [NODES[shape].index(sorted(in_vtk[v] for v in node)) for node in _node_vertices(shape)]
     cells = nodes[:, order[:size]]
-    if size == _SERENDIPITY_COUNTS.get(shape):
-        return _completed(shape, points, cells)
-    return points, cells
-
-
-def _completed(shape: str, points: Floats, cells: Integers) -> tuple[Floats, Integers]:
-    """Add face and interior nodes where the serendipity map puts them, which keeps the shape."""
-    entities, size = _node_vertices(shape), cells.shape[1]
+    if size in (VERTEX_COUNTS[shape], len(order)):
+        return points, cells
+    # Face and interior nodes go where the serendipity map puts them, which keeps the shape.
     centres, keys = [], []
-    for vertices in entities[size:]:
-        edges = [i for i in range(size) if len(entities[i]) == 2 and {*entities[i]} < {*vertices}]
-        edge_weight = 1 / 2 if len(vertices) == 4 else 1 / 4
-        edge_sum, vertex_sum = (points[cells[:, part]].sum(axis=1) for part in (edges, vertices))
-        centres.append(edge_weight * edge_sum - vertex_sum / 4)
-        key = np.sort(cells[:, vertices], axis=1)
-        keys.append(np.pad(key, ((0, 0), (0, 8 - len(vertices))), constant_values=-1))
+    for node in order[size:]:
+        centres.append(node_positions(shape, points, nodes, node))
+        key = np.sort(nodes[:, NODES[shape][node]], axis=1)
+        keys.append(np.pad(key, ((0, 0), (0, 8 - key.shape[1])), constant_values=-1))
     labels = row_labels(np.concatenate(keys))
     added = np.empty((labels.max() + 1, points.shape[1]))
     added[labels] = np.concatenate(centres)

@@ -7,29 +7,36 @@ import numpy as np
 
 from rb_dolfinx.cell.cell_validity import check_cells
 from rb_dolfinx.cell.element_groups import assign_phases
-from rb_dolfinx.cell.elements import VERTEX_COUNTS, is_straight, split_quadrilaterals, to_basix
+from rb_dolfinx.cell.elements import element_order, is_straight, split_quadrilaterals, to_basix
 from rb_dolfinx.cell.formats.extensions import FORMATS
 from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, Block, Floats, Integers, RawMesh, Selection
+from rb_dolfinx.cell.formats.selection import as_selection
+from rb_dolfinx.cell.formats.topology import VERTEX_COUNTS
 from rb_dolfinx.cell.mesh_data import MeshData
-from rb_dolfinx.online.errors import FileError
+from rb_dolfinx.cell.tetrahedra import split_into_tetrahedra
+from rb_dolfinx.online.errors import Error, FileError
 
 
-def read_mesh(path: str | os.PathLike[str], phases: Selection = None) -> MeshData:
+def read_mesh(path: str | os.PathLike[str], phases: object = None) -> MeshData:
     """Read the cells and phases of a Gmsh, XDMF, VTK, Medit or Abaqus file.
 
     Boundary elements and unused nodes are dropped, and a flat mesh loses its z coordinate.
 
     Args:
         path: The file. Its extension, in either case, selects the format.
+        phases: The sets, the groups or the one cell array to take as the phases.
 
     Returns:
         A mesh of one cell type. Its notices say what was repaired or assumed.
 
     Raises:
         FileError: If the file cannot be used. The message names the file and the cause.
+        InputError: If `phases` is malformed, or names what the file does not hold.
+        SetupError: If the format needs a package that is not installed.
     """
+    selection = as_selection(phases)
     try:
-        return _mesh_data(_parse(Path(path), phases))
+        return _mesh_data(_parse(Path(path), selection), selection)
     except OSError as error:
         cause = error.strerror or error
         raise FileError(f"Cannot read the mesh {os.fspath(path)}: {cause}.") from error.__cause__
@@ -44,16 +51,16 @@ def _parse(path: Path, phases: Selection) -> RawMesh:
     format_name, parse = FORMATS[path.suffix.lower()]
     try:
         return parse(path, phases)
-    except OSError:
+    except (Error, OSError, MemoryError):
         raise
     except Exception as error:  # damage surfaces as anything, from zlib.error to AssertionError
         detail = f"{type(error).__name__}: {str(error)[:200]}".rstrip(": ")
         raise FileError(f"it is truncated or not valid {format_name} ({detail})") from error
 
 
-def _mesh_data(raw: RawMesh) -> MeshData:
+def _mesh_data(raw: RawMesh, selection: Selection) -> MeshData:
     points, shape, cells, tags, type_notices = _one_cell_type(_coordinates(raw), raw.blocks)
-    cells, tags, group_notices = assign_phases(cells, tags, raw.names)
+    cells, tags, group_notices = assign_phases(cells, tags, raw.names, selection is not None)
     notices = [*raw.notices, *type_notices, *group_notices]
     degree = 1 if cells.shape[1] == VERTEX_COUNTS[shape] else 2
     if degree == 2 and is_straight(shape, points, cells):
@@ -92,19 +99,28 @@ def _one_cell_type(
 ) -> tuple[Floats, str, Integers, Integers, list[str]]:
     """Join the blocks into points, a shape, cells in Basix's order, their tags, and notices."""
     kinds = sorted({(block.shape, block.nodes.shape[1]) for block in blocks})
+    if len({element_order(*kind) for kind in kinds}) > 1:
+        listing = " and ".join(f"{size}-node {shape}" for shape, size in kinds)
+        raise FileError(f"it mixes {listing} elements; use one order")
+    blocks = [_joined(blocks, *kind) for kind in kinds]
     shapes = sorted({shape for shape, _ in kinds})
-    is_split = shapes == ["quadrilateral", "triangle"]
     cells, tags, notices = [], [], []
-    for shape, size in kinds:
-        alike = [block for block in blocks if (block.shape, block.nodes.shape[1]) == (shape, size)]
-        points, nodes = to_basix(shape, points, np.concatenate([block.nodes for block in alike]))
-        groups = np.concatenate([block.tags for block in alike])
-        if is_split and shape == "quadrilateral":
+    if DIMENSIONS[shapes[0]] == 3 and shapes not in (["hexahedron"], ["tetrahedron"]):
+        split = " and ".join(shape for shape in shapes if shape != "tetrahedron")
+        notices.append(f"Each {split} was split into tetrahedra.")
+        points, tetrahedra = split_into_tetrahedra(points, blocks)
+        blocks = [tetrahedra]
+    for block in blocks:
+        (points, nodes), groups = to_basix(block.shape, points, block.nodes), block.tags
+        if block.shape == "quadrilateral" and "triangle" in shapes:
             nodes, groups = split_quadrilaterals(points, nodes), groups.repeat(2)
             notices = ["The mesh also has triangles, so each quadrilateral was split in two."]
         cells.append(nodes)
         tags.append(groups)
-    if (len(shapes) > 1 and not is_split) or len({nodes.shape[1] for nodes in cells}) > 1:
-        listing = " and ".join(f"{size}-node {shape}" for shape, size in kinds)
-        raise FileError(f"it mixes {listing} elements; use one type and one order")
-    return points, shapes[-1], np.concatenate(cells), np.concatenate(tags), notices
+    return points, blocks[-1].shape, np.concatenate(cells), np.concatenate(tags), notices
+
+
+def _joined(blocks: list[Block], shape: str, size: int) -> Block:
+    alike = [block for block in blocks if (block.shape, block.nodes.shape[1]) == (shape, size)]
+    nodes = np.concatenate([block.nodes for block in alike])
+    return Block(shape, nodes, np.concatenate([block.tags for block in alike]))

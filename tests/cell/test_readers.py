@@ -2,6 +2,7 @@
 
 import itertools
 import struct
+from pathlib import Path
 
 import dolfinx_solver  # noqa: F401
 
@@ -15,8 +16,9 @@ import numpy as np
 import pytest
 import ufl
 
+from rb_dolfinx.cell.formats.extensions import FORMATS
 from rb_dolfinx.cell.readers import read_mesh
-from rb_dolfinx.online.errors import FileError
+from rb_dolfinx.online.errors import FileError, InputError, SetupError
 
 # VTK's reference nodes, in half edge lengths.
 HEXAHEDRON = (
@@ -238,9 +240,7 @@ CUBE = [[x, y, z] for z in (0, 1) for x, y in SQUARE]
         (SQUARE, {"line": [[0, 1]]}, "no 2D or 3D"),
         ([[0, 0], [1, 0], [0, np.nan]], {"triangle": [[0, 1, 2]]}, "not finite"),
         (CUBE, {"triangle": [[0, 1, 6]]}, "surface in 3D"),
-        (CUBE, {"wedge": [[0, 1, 2, 4, 5, 6]]}, "prism"),
-        (CUBE, {"pyramid": [[0, 1, 2, 3, 4]]}, "pyramid"),
-        (CUBE, {"tetra": [[0, 1, 2, 4]], "hexahedron": [list(range(8))]}, "mixes"),
+        (CUBE, {"tetra": [[0, 1, 2, 4]], "tetra10": [[*range(8), 0, 1]]}, "mixes"),
         (
             [[0, 0], [1, 0], [0, 1], [0.5, 0.8], [0.5, 0.5], [0, 0.5]],
             {"triangle6": [list(range(6))]},
@@ -331,6 +331,55 @@ def test_gmsh_physical_groups(tmp_path, binary, groups, expected, names, notice)
 @pytest.mark.parametrize("groups", [[[1], [1, 2], [2]], [[1, 2], [1, 2], [9]]])
 def test_groups_that_overlap_without_nesting(tmp_path, groups):
     assert "'résine' and 'a b' share" in refusal(write_gmsh41(tmp_path, groups))
+
+
+@pytest.mark.parametrize(
+    ("phases", "expected", "notice"),
+    [
+        (["résine", np.int32(2)], {1: 0.5, 2: 1.5}, ""),
+        (np.array(["all"]), {9: 2}, ""),
+        (2, {0: 0.5, 2: 1.5}, "1 elements are in none of the chosen"),
+    ],
+)
+def test_chosen_groups(tmp_path, phases, expected, notice):
+    data = read_mesh(write_gmsh41(tmp_path, [[9, 1, 5], [9, 2, 5], [9, 2]]), phases)
+    assert volumes(data) == expected
+    assert notice in data.notices[0] if notice else not data.notices
+
+
+def test_chosen_references(tmp_path):
+    path = write_strip(tmp_path, "text.mesh")
+    assert volumes(read_mesh(path, [2])) == {0: 1, 2: 2}
+    with pytest.raises(InputError, match=r"'a', which is no element reference. The file has 1, 2"):
+        read_mesh(path, "a")
+
+
+@pytest.mark.parametrize("phases", [[], True, 1.5, {"all": 1}, {1, 2}, [1, 1], [[1]], b"all"])
+def test_malformed_choices(tmp_path, phases):
+    with pytest.raises(InputError, match=r"phases (must be|names something twice)"):
+        read_mesh(write_gmsh41(tmp_path, [[1], [2], [9]]), phases)
+
+
+def test_a_missing_package_is_not_called_a_damaged_file(tmp_path, monkeypatch):
+    def parse(path, phases):
+        raise SetupError("Install h5py.")
+
+    monkeypatch.setitem(FORMATS, ".xdmf", ("XDMF", parse))
+    with pytest.raises(SetupError, match=r"^Install h5py\.$"):
+        read_mesh(write_text(tmp_path / "a.xdmf", "<Xdmf/>"))
+
+
+def test_a_line_outside_the_cells_gets_a_notice(tmp_path):
+    cells = [("line", [[0, 1], [2, 3]]), ("triangle", [[0, 1, 2]])]
+    data = read_mesh(write(tmp_path / "a.msh", SQUARE, cells, **WRITERS["text22.msh"]))
+    assert "1 line elements" in data.notices[0]
+
+
+@pytest.mark.parametrize("name", ["prisms.msh", "pyramids.msh", "hexahedra.mesh"])
+def test_curved_solids_as_gmsh_writes_them(name):
+    """Two unit cubes, each of one group, bent by `bend`. The MSH files are partitioned."""
+    data = read_mesh(Path(__file__).parents[1] / "data" / "gmsh" / name)
+    assert volumes(data) == {1: 1.1, 2: 1.3}
 
 
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])

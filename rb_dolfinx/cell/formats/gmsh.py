@@ -20,9 +20,11 @@ from rb_dolfinx.cell.formats.raw_mesh import (
     Integers,
     RawMesh,
     Selection,
+    loose_element_notices,
     renumbered,
     without_boundary,
 )
+from rb_dolfinx.cell.formats.selection import with_chosen_groups
 from rb_dolfinx.cell.formats.text import decode, integers, numbers, read_content
 from rb_dolfinx.online.errors import FileError
 
@@ -38,7 +40,12 @@ _NODE_COUNTS = {
 }
 _TYPES = {code: (shape, n) for shape, codes in _NODE_COUNTS.items() for code, n in codes.items()}
 _HEXAHEDRON = [*range(8), 8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
-_TO_VTK_ORDER = {11: [*range(8), 9, 8], 17: _HEXAHEDRON[:20], 12: _HEXAHEDRON}
+_TO_VTK_ORDER = {
+    "tetrahedron": [*range(8), 9, 8],
+    "hexahedron": _HEXAHEDRON,
+    "prism": [*range(7), 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16],
+    "pyramid": [*range(6), 8, 10, 6, 7, 9, 11, 12, 13],
+}
 _SECTION_START = re.compile(rb"\$(\w+)[ \t]*(?:\r?\n|\r)")
 
 
@@ -96,24 +103,27 @@ def read_gmsh(path: Path, phases: Selection) -> RawMesh:
         raise FileError(f"MSH version {decode(version)} is not supported; save it as 4.1 or 2.2")
     if binary and (word_size != b"8" or byte_order != [b"\1\0\0\0"]):
         raise FileError("it is binary but not 64-bit little-endian; save it as text")
-    if "PartitionedEntities" in sections:
-        raise FileError("the mesh is partitioned; save it without partitions")
 
-    nodes, elements = (_Section(sections, name, binary) for name in ("Nodes", "Elements"))
+    node_section = "ParametricNodes" if "ParametricNodes" in sections else "Nodes"
+    nodes, elements = (_Section(sections, name, binary) for name in (node_section, "Elements"))
     if version == b"4.1":
-        groups = _groups(_Section(sections, "Entities", binary)) if "Entities" in sections else {}
+        groups: dict[tuple[int, int], list[int]] = {}
+        for name in filter(sections.__contains__, ("Entities", "PartitionedEntities")):
+            groups |= _groups(_Section(sections, name, binary))
         (node_numbers, points), blocks = _nodes_41(nodes), _elements_41(elements, groups)
     else:
-        (node_numbers, points), blocks = _nodes_22(nodes), _elements_22(elements)
+        read_nodes = _nodes_22 if node_section == "Nodes" else _parametric_nodes_22
+        (node_numbers, points), blocks = read_nodes(nodes), _elements_22(elements)
     nodes.finish()
     elements.finish()
 
+    notices = loose_element_notices(blocks)
     blocks = renumbered(without_boundary(blocks), node_numbers)
     names = _names(decode(sections.get("PhysicalNames", b"")), DIMENSIONS[blocks[0].shape])
-    notices = []
     if all((block.tags == UNTAGGED).all() for block in blocks):
         notices.append("No element is in a physical group, so the mesh is one phase, number 0.")
-    return RawMesh(points, blocks, names, notices)
+    kind = f"physical group of {DIMENSIONS[blocks[0].shape]}D elements"
+    return with_chosen_groups(RawMesh(points, blocks, names, notices), phases, kind)
 
 
 def _split_sections(content: bytes) -> dict[str, bytes]:
@@ -124,7 +134,7 @@ def _split_sections(content: bytes) -> dict[str, bytes]:
         end = content.find(closing, start.end())
         if end < 0:
             raise FileError(f"${name} has no $End{name}, so the file is truncated")
-        if name in sections and name in ("Nodes", "Elements"):
+        if name in sections and name in ("Nodes", "ParametricNodes", "Elements"):
             raise FileError(f"it has more than one ${name} section")
         sections[name], position = content[start.end() : end], end + len(closing)
     return sections
@@ -151,7 +161,14 @@ def _element_type(code: int) -> tuple[str, int]:
 def _block(code: int, nodes: Integers, groups: Integers) -> Block:
     # A negative group number only reverses the orientation.
     tags = np.where(groups == 0, UNTAGGED, np.abs(groups))
-    return Block(_TYPES[code][0], nodes[:, _TO_VTK_ORDER.get(code, slice(None))], tags)
+    shape = _TYPES[code][0]
+    return Block(shape, in_vtk_order(shape, nodes), tags)
+
+
+def in_vtk_order(shape: str, nodes: Integers) -> Integers:
+    """Reorder Gmsh's elements of order 1 or 2. Higher orders are refused later."""
+    order = _TO_VTK_ORDER.get(shape, [])
+    return nodes[:, order[: nodes.shape[1]]] if nodes.shape[1] <= len(order) else nodes
 
 
 def _nodes_22(section: _Section) -> tuple[Integers, Floats]:
@@ -161,6 +178,16 @@ def _nodes_22(section: _Section) -> tuple[Integers, Floats]:
         return integers(records["number"]), records["point"]
     table = section.take("<f8", 4 * count).reshape(count, 4)
     return integers(table[:, 0]), table[:, 1:]
+
+
+def _parametric_nodes_22(section: _Section) -> tuple[Integers, Floats]:
+    node_numbers, points = [], []
+    for _ in range(section.count_line()):
+        node_numbers += section.ints(1)
+        points.append(section.take("<f8", 3))
+        dimension, _ = section.ints(2)
+        section.take("<f8", dimension % 3)  # only nodes on curves and surfaces have parameters
+    return integers(node_numbers), np.reshape(points, (-1, 3))
 
 
 def _elements_22(section: _Section) -> list[Block]:
@@ -192,10 +219,16 @@ def _elements_22(section: _Section) -> list[Block]:
 
 def _groups(section: _Section) -> dict[tuple[int, int], list[int]]:
     """Return the physical groups of each entity, by its dimension and number."""
-    groups = {}
+    groups, is_partitioned = {}, section.name == "PartitionedEntities"
+    if is_partitioned:
+        _, ghost_count = section.sizes(2)
+        section.ints(2 * ghost_count)
     for dimension, count in enumerate(section.sizes(4)):
         for _ in range(count):
             (entity,) = section.ints(1)
+            if is_partitioned:
+                section.ints(2)  # parent entity
+                section.ints(section.size())  # partitions
             section.take("<f8", 6 if dimension else 3)  # bounding box
             groups[dimension, entity] = section.ints(section.size())
             if dimension:

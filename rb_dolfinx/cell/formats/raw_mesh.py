@@ -72,15 +72,35 @@ def without_boundary(blocks: Sequence[Block]) -> list[Block]:
     return [block for block in blocks if DIMENSIONS[block.shape] == dimension and len(block.nodes)]
 
 
+def loose_element_notices(blocks: Sequence[Block]) -> list[str]:
+    """Name the lines and surfaces that `without_boundary` drops though they bound no cell."""
+    cells = without_boundary(blocks)
+    used = np.concatenate([block.nodes.ravel() for block in cells])
+    loose = {}
+    for shape in {block.shape for block in blocks}:
+        if 0 < DIMENSIONS[shape] < DIMENSIONS[cells[0].shape]:
+            ends = np.concatenate([block.nodes[:, :2] for block in blocks if block.shape == shape])
+            loose[shape] = int((~np.isin(ends, used)).any(axis=1).sum())
+    return [
+        f"{count} {shape} elements that lie outside the mesh's cells were dropped."
+        for shape, count in sorted(loose.items())
+        if count
+    ]
+
+
 def renumbered(blocks: Sequence[Block], node_numbers: Integers) -> list[Block]:
     """Replace the file's own node numbers by their positions in `node_numbers`."""
     known, rows, counts = np.unique(node_numbers, return_index=True, return_counts=True)
     if (counts > 1).any():
         raise FileError(f"node {known[counts > 1][0]} is defined twice")
+    result = []
     for block in blocks:
-        if len(missing := block.nodes[~np.isin(block.nodes, known)]):
+        places = np.searchsorted(known, block.nodes)
+        is_known = places < np.searchsorted(known, block.nodes, side="right")
+        if len(missing := block.nodes[~is_known]):
             raise FileError(f"an element uses node {missing[0]}, which is not defined")
-    return [Block(b.shape, rows[np.searchsorted(known, b.nodes)], b.tags) for b in blocks]
+        result.append(Block(block.shape, rows[places], block.tags))
+    return result
 
 
 def row_labels(rows: Integers) -> Integers:
