@@ -79,6 +79,12 @@ def _without_folds(
     centres = np.empty((labels.max() + 1, 3))
     centres[labels] = points[nodes].mean(axis=1)
     bases = block.nodes[folded[:, None, None], _triangles(block, ranks)[folded]]
+    signs = np.sign(np.linalg.det(points[bases] - centres[labels, None, None]))
+    if len(hopeless := labels[np.ptp(signs, axis=1) > 0]):
+        raise FileError(
+            f"the {block.shape} centred at {_place(centres[hopeless[0]])} is too warped to be "
+            "split into tetrahedra"
+        )
     cones = np.column_stack([bases.reshape(-1, 3), len(points) + labels.repeat(bases.shape[1])])
     return (
         np.concatenate([points, centres]),
@@ -113,8 +119,11 @@ def _check_diagonals(
     uncut, edges = np.concatenate(diagonals), cells[:, _EDGES].reshape(-1, 2)
     uncut_keys, edge_keys = (np.sort(pairs, axis=1) @ [len(points), 1] for pairs in (uncut, edges))
     if len(crossed := uncut[np.isin(uncut_keys, edge_keys)]):
-        centre = ", ".join(f"{x:.6g}" for x in points[crossed[0]].mean(axis=0))
         raise FileError(
-            f"a quadrilateral face meets triangular faces at ({centre}), so the mesh does not "
-            "conform; put pyramids between them"
+            f"a quadrilateral face meets triangular faces at {_place(points[crossed[0]].mean(0))}, "
+            "so the mesh does not conform; put pyramids between them"
         )
+
+
+def _place(point: Floats) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in point)})"

@@ -76,16 +76,19 @@ def test_curved_solids_keep_their_volume(sizes):
     )
 
 
-def test_warped_hexahedra_do_not_fold():
-    cubes = CUBE + np.random.default_rng(0).uniform(-0.33, 0.33, (500, 8, 3))
-    neighbours = [[1, 3, 4], [2, 0, 5], [3, 1, 6], [0, 2, 7], [7, 5, 0], [4, 6, 1], [5, 7, 2]]
-    jacobians = np.linalg.det(cubes[:, [*neighbours, [6, 4, 3]]] - cubes[:, :, None])
-    valid = cubes[(jacobians > 0).all(axis=1)].reshape(-1, 3)
-    nodes = np.arange(len(valid)).reshape(-1, 8)
-    points, block = split_into_tetrahedra(valid, [Block("hexahedron", nodes, nodes[:, 0])])
-    corners = points[block.nodes]
-    assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
-    assert len(points) > len(valid)  # some needed their centre
+def test_warped_hexahedra_never_fold():
+    cube = Block("hexahedron", np.arange(8)[None], np.zeros(1, int))
+    outcomes = set()
+    for shifts in np.random.default_rng(0).uniform(-0.35, 0.35, (200, 8, 3)):
+        try:
+            points, block = split_into_tetrahedra(CUBE + shifts, [cube])
+        except FileError as error:
+            outcomes.add("too warped" in str(error) and "refused")
+            continue
+        corners = points[block.nodes]
+        assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
+        outcomes.add(len(block.nodes))
+    assert outcomes == {6, 12, "refused"}  # cones from a vertex, and from the centre
 
 
 def test_triangles_across_the_cut_of_a_face_are_refused():

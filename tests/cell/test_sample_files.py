@@ -28,7 +28,7 @@ def load(name, **options):
         ("thickness.inp", [0.5, 0.5], "thickness, which is not used"),
         ("trusses.inp", [0.5, 0.5], "T2D2 in set 'F'"),
         ("parametric_22.msh", [0.71727, 0.28273], "fibre"),
-        ("second_order_quads.mesh", [0.71727, 0.28273], ""),
+        ("second_order_quads.mesh", [0.28273, 0.71727], ""),  # the disc is reference 2 of 3
     ],
 )
 def test_volume_fractions(name, fractions, printed):
