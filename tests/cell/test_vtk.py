@@ -15,7 +15,7 @@ import pytest
 from rb_dolfinx.cell.formats.extensions import FORMATS
 from rb_dolfinx.cell.formats.vtk import read_vtk, read_vtk_image
 from rb_dolfinx.cell.readers import read_mesh
-from rb_dolfinx.online.errors import FileError, SetupError
+from rb_dolfinx.online.errors import FileError, InputError, SetupError
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
 QUARTERS = [
@@ -183,18 +183,25 @@ def test_binary_bits_and_strings(tmp_path):
 @pytest.mark.parametrize(
     ("data", "phases", "cause"),
     [
-        ("CELL_DATA 2\nSCALARS a int\n1 2", ("b",), r"one of its arrays \['a'\]"),
-        ("CELL_DATA 2\nSCALARS a int\n1 2", ("a", "a"), "one of its arrays"),
         ("CELL_DATA 2\nSCALARS a float\n1 2.5", ("a",), "not integers"),
         ("CELL_DATA 2\nSCALARS phase int\n1 2\nSCALARS phase int\n2 1", None, "could hold"),
         ("CELL_DATA 3\nSCALARS phase int\n1 2 3", None, "3 values for 2 cells"),
         ("CELL_DATA 2\nSCALARS phase int\n1 2 3", None, "damaged"),
-        ("POINT_DATA 6\nSCALARS a int\n1 1 2 1 1 2", ("a",), "on the points"),
     ],
 )
 def test_arrays_that_give_no_phases(tmp_path, data, phases, cause):
     with pytest.raises(FileError, match=cause):
         read_mesh(legacy(tmp_path, RECTANGLES, data), phases)
+
+
+@pytest.mark.parametrize(
+    ("phases", "cause"),
+    [(("c",), r"arrays \['a'\]"), (("a", "c"), "one of its"), (("b",), "on the points")],
+)
+def test_a_choice_that_is_no_cell_array(tmp_path, phases, cause):
+    data = "CELL_DATA 2\nSCALARS a int\n1 2\nPOINT_DATA 6\nSCALARS b int\n1 1 2 1 1 2"
+    with pytest.raises(InputError, match=cause):
+        read_vtk(legacy(tmp_path, RECTANGLES, data), phases)
 
 
 @pytest.mark.parametrize(

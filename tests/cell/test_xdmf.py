@@ -10,7 +10,7 @@ import pytest
 
 from rb_dolfinx.cell.formats.xdmf import read_xdmf
 from rb_dolfinx.cell.readers import read_mesh
-from rb_dolfinx.online.errors import FileError, SetupError
+from rb_dolfinx.online.errors import FileError, InputError, SetupError
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
 # Three rectangles in a row, of areas 1, 2 and 4.
@@ -81,8 +81,8 @@ def test_sets(tmp_path):
     assert areas(read_mesh(path)) == {0: 7}
     assert "phases=" in read_mesh(path).notices[0]
     assert areas(read_mesh(path, ("left", "right"))) == {"left": 1, "right": 6}
-    with pytest.raises(FileError, match=r"grids and sets \['a', 'ends'"):
-        read_mesh(path, ("left", "top"))
+    with pytest.raises(InputError, match=r"grids and sets \['a', 'ends'"):
+        read_xdmf(path, ("left", "top"))
 
 
 @pytest.mark.parametrize(

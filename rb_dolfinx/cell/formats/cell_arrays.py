@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rb_dolfinx.cell.formats.pieces import Arrays, Whole
 from rb_dolfinx.cell.formats.raw_mesh import UNTAGGED, Block, Integers, RawMesh, Selection
 from rb_dolfinx.cell.formats.text import is_whole
-from rb_dolfinx.online.errors import FileError
+from rb_dolfinx.online.errors import FileError, InputError
 
 # Matched against names in lower case, without punctuation. An earlier pattern wins.
 _PHASE_NAMES = (
@@ -26,12 +26,8 @@ _BOOKKEEPING = (
 
 def tagged_mesh(whole: Whole, phases: Selection) -> RawMesh:
     """Tag the cells with the one array that holds their phases."""
-    if (
-        phases is not None
-        and len(phases) == 1
-        and phases[0] in {*whole.point_labels} - {*whole.arrays}
-    ):
-        raise FileError(f"the array {phases[0]!r} lies on the points, and phases belong to cells")
+    if phases and phases[0] in whole.point_labels and phases[0] not in whole.arrays:
+        raise InputError(f"the array {phases[0]!r} lies on the points, and phases belong to cells")
     name, notices = phase_array(whole.arrays, phases)
     tags, names = np.full(whole.size, UNTAGGED), dict[str, int]()
     if name is not None:
@@ -53,7 +49,7 @@ def phase_array(arrays: Arrays, phases: Selection) -> tuple[str | None, list[str
     """Return the name of the array that holds the phases, if any, and notices."""
     if phases is not None:
         if len(phases) != 1 or phases[0] not in arrays:
-            raise FileError(
+            raise InputError(
                 f"phases= must name one of its arrays {list(arrays)}, and it is {list(phases)}"
             )
         return _unambiguous([str(phases[0])], arrays), []

@@ -19,7 +19,7 @@ from rb_dolfinx.cell.formats.raw_mesh import UNTAGGED, Block, Floats, Integers, 
 from rb_dolfinx.cell.formats.text import integers
 from rb_dolfinx.cell.formats.xdmf_items import XdmfFile
 from rb_dolfinx.cell.formats.xdmf_topology import topology_cells
-from rb_dolfinx.online.errors import FileError
+from rb_dolfinx.online.errors import FileError, InputError
 
 Groups = dict[str, Integers]  # the cells of each grid or set, by its name
 
@@ -42,7 +42,7 @@ def read_xdmf(path: Path, phases: Selection) -> RawMesh:
         return _by_default_groups(whole, grid_groups, sets)
     groups = grid_groups | sets
     if not phases or any(name not in groups for name in phases):
-        raise FileError(
+        raise InputError(
             f"phases= must name one of its cell arrays {list(whole.arrays)} or some of its grids "
             f"and sets {list(groups)}, and it is {list(phases)}"
         )
