@@ -11,6 +11,8 @@ import numpy as np
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.parallel import total
 
+_ORTHONORMAL = 1e-6
+
 
 class Basis:
     """A growing set of vectors.
@@ -77,6 +79,12 @@ class Basis:
             if not cancelled.any() and (attempt or len(vectors) < 2):
                 break
         return vectors, lengths
+
+    def continues(self, vectors: Array) -> bool:
+        """Whether the basis would stay orthonormal with these rows."""
+        images = self.lower(vectors)
+        own = total(self.comm, images @ vectors.T) - np.eye(len(vectors))
+        return bool((np.abs(np.c_[self.pair(images), own]).sum(axis=1) <= _ORTHONORMAL).all())
 
     def _orthonormalize(
         self, rows: Array, floors: Sequence[float] | Array

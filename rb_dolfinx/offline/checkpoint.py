@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import io
+import itertools
 import os
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 from mpi4py import MPI
 
@@ -22,10 +23,11 @@ from rb_dolfinx.offline.workspace import NODAL, Record, Workspace
 from rb_dolfinx.online import archive
 from rb_dolfinx.online.archive import PathLike
 from rb_dolfinx.online.errors import FileError
-from rb_dolfinx.runtime.parallel import joined, together
+from rb_dolfinx.online.model_file import Step
+from rb_dolfinx.runtime.parallel import gathered, joined, together
 
 FORMAT = "rb_dolfinx checkpoint"
-VERSION = 1
+VERSION = 2
 
 _MAGIC = b"RBDOLFINX-CHECKPOINT\n"
 _FRAME = struct.Struct("<QI")  # a record's length and CRC-32
@@ -38,7 +40,7 @@ class Journal:
         FileError: The file is no checkpoint, or that of another problem.
     """
 
-    def __init__(self, path: PathLike, workspace: Workspace, certificate: str) -> None:
+    def __init__(self, path: PathLike, workspace: Workspace, settings: Mapping[str, Any]) -> None:
         coefficient = workspace.coefficient
         self._path, self._comm = Path(path), coefficient.domain.comm
         cells = original_cells(coefficient.domain.mesh)
@@ -47,7 +49,8 @@ class Journal:
         self._layouts = dict.fromkeys(NODAL, nodes)
         self._layouts["fluxes"] = _Layout(self._comm, cells[coefficient.quadrature.cells], block)
 
-        problem = fingerprint(coefficient, certificate)
+        problem = fingerprint(coefficient, settings)
+        self._names, self._loads = set(coefficient.ranges), coefficient.kinematics.loads
         with together(self._comm):
             if self._comm.rank == 0 and not (self._path.exists() and self._path.stat().st_size):
                 with archive.replacing(path) as file:
@@ -59,26 +62,47 @@ class Journal:
                 raise ValueError("it does not begin as one")
             archive.check_format(path, first[0], FORMAT, VERSION)
             if found := difference(first[0], problem):
-                raise FileError(
-                    f"{path} is the checkpoint of a different problem ({found}). It is left "
-                    "as it is: choose another path, or delete it."
-                )
+                self.refuse(found)
             self._end = file.tell()
 
-    def replay(self) -> Iterator[tuple[dict[str, Any], Record]]:
-        """The whole records in the file. One that a kill cut short ends them."""
-        while True:
+    def refuse(self, difference: str = "another material or shape") -> NoReturn:
+        """Raise the error for a file that belongs to another problem."""
+        raise FileError(
+            f"{self._path} is the checkpoint of a different problem ({difference}). It is left "
+            "as it is: choose another path, or delete it."
+        )
+
+    def replay(self) -> Iterator[tuple[Step | None, bool, Record]]:
+        """Each whole record in the file, after its step and whether that stalled.
+
+        The first has no step. One that a kill cut short ends them.
+        """
+        for index in itertools.count():
             with together(self._comm), archive.reading(self._path, FORMAT):
                 with self._path.open("rb") as file:
                     file.seek(self._end)
                     frame, end = _read_frame(file), file.tell()
-                if frame is not None:
-                    for name in frame[1].keys() & self._layouts.keys():
-                        frame[1][name] = frame[1][name][:, self._layouts[name].positions]
-            if frame is None:
+                entry = frame and self._entry(*frame, first=not index)
+            if not entry:
                 return
             self._end = end
-            yield frame
+            yield entry
+
+    def _entry(
+        self, header: dict[str, Any], record: Record, first: bool
+    ) -> tuple[Step | None, bool, Record]:
+        if not all(np.isfinite(array).all() for array in record.values()):
+            raise ValueError("a record is not finite")
+        for name in record.keys() & self._layouts.keys():
+            record[name] = self._layouts[name].own(record[name])
+        if first:
+            if len(record["reference"]) != self._loads:
+                raise ValueError("it has the wrong number of loads")
+            return None, False, record
+        step = Step(**header["step"])
+        if "correctors" not in record or step.mu.keys() != self._names or step.load >= self._loads:
+            raise ValueError("a step does not fit the problem")
+        return step, bool(header["stalled"]), record
 
     def append(self, header: Mapping[str, Any], record: Record) -> None:
         """Write a record after the last whole one, and wait until it is on disk."""
@@ -101,19 +125,22 @@ class _Layout:
     """Where this rank's entries stand when all ranks' blocks are sorted by key."""
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray, block: int) -> None:
-        self._comm = comm
-        first = block * np.searchsorted(np.sort(joined(comm, keys)), keys)
-        self.positions = (first[:, None] + np.arange(block)).ravel()
+        self._comm, self._block = comm, block
+        known = np.sort(joined(comm, keys))
+        self._count, self._own = len(known), np.searchsorted(known, keys)
+        self._arrivals = gathered(comm, self._own)
 
-    def gathered(self, rows: np.ndarray) -> np.ndarray | None:
+    def own(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's entries of whole rows."""
+        blocks = rows.reshape(len(rows), self._count, self._block)[:, self._own]
+        return blocks.reshape(len(rows), len(self._own) * self._block).astype(float, copy=False)
+
+    def gathered(self, rows: np.ndarray) -> np.ndarray:
         """Whole rows on rank 0."""
-        parts = self._comm.gather((self.positions, rows))
-        if parts is None:
-            return None
-        whole = np.empty((len(rows), sum(len(positions) for positions, _ in parts)))
-        for positions, part in parts:
-            whole[:, positions] = part
-        return whole
+        whole = np.empty((len(rows), len(self._arrivals), self._block))
+        for target, row in zip(whole, rows, strict=True):
+            target[self._arrivals] = gathered(self._comm, row.reshape(-1, self._block))
+        return whole.reshape(len(rows), len(self._arrivals) * self._block)
 
 
 def _node_keys(workspace: Workspace, cells: np.ndarray) -> np.ndarray:

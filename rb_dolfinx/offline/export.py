@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.cell.geometry import lagrange, tabulate
 from rb_dolfinx.offline.coefficient import Coefficient
-from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.online.fields import CellFields, LoadedFields
 from rb_dolfinx.online.program import Array, Program, Values
-from rb_dolfinx.runtime.parallel import together, total
+from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.sharing import joined_per_machine
 
 
 def physical_correctors(
@@ -42,28 +44,29 @@ def physical_correctors(
 
 
 class SpreadFields:
-    """A basis that stays on the ranks that trained it until someone saves or reconstructs."""
+    """The fields of a trained basis. Making them is collective, and using them is not.
+
+    Any one rank may save or pickle a model, so in parallel the parts are joined at once.
+    """
 
     def __init__(self, coefficient: Coefficient, basis: Array) -> None:
         self._coefficient, self._basis = coefficient, basis
-        self._comm = coefficient.domain.comm
-        self._whole: CellFields | None = None
+        coefficient.domain.space(coefficient.degree, coefficient.kinematics.components)
+        self._whole = self._join() if coefficient.domain.comm.size > 1 else None
 
     def get(self) -> CellFields:
-        """The fields, on every rank."""
-        if self._whole is None:
-            self._whole = self._join(self._comm.allgather)
-        assert self._whole is not None
+        """The fields."""
+        self._whole = self._whole or self._join()
         return self._whole
 
     def write(self, writer: Callable[[CellFields], None]) -> None:
-        """Call ``writer`` on rank 0, and raise its error on all."""
-        fields = self._whole or self._join(self._comm.gather)
-        with together(self._comm):
-            if self._comm.rank == 0 and fields is not None:
-                writer(fields)
+        """Call ``writer``."""
+        writer(self.get())
 
-    def _join(self, gather: Callable[[object], list | None]) -> CellFields | None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LoadedFields, (self.get(),)
+
+    def _join(self) -> CellFields:
         coefficient, domain = self._coefficient, self._coefficient.domain
         geometry, law, components = (
             domain.geometry,
@@ -83,16 +86,14 @@ class SpreadFields:
             "cells": _global(point_map, geometry.cells),
             "dofs": _global(node_map, space.dofs),
             "phases": domain.phases,
-            "rows": law.rows + (self._comm.exscan(len(law.matrices)) or 0),
+            "rows": law.rows + (domain.comm.exscan(len(law.matrices)) or 0),
             "matrices": law.matrices,
             "points": geometry.points[: point_map.size_local],
             "displacements": displacements.swapaxes(0, 1)[: point_map.size_local],
             "basis": basis,
         }
-        parts = [local] if self._comm.size == 1 else gather(local)
-        if parts is None:
-            return None
-        whole = {name: np.concatenate([part[name] for part in parts]) for name in local}
+        whole = {name: joined_per_machine(domain.comm, part) for name, part in local.items()}
+        self._basis = self._basis[:0].copy()
         order = np.argsort(whole["order"])
         return CellFields(
             cell_type=geometry.cell_type,

@@ -63,16 +63,29 @@ class FluxBuilder:
 
     def prepare(self, snapshot: Snapshot) -> Record:
         """The part of the snapshot's flux that is new, put back in equilibrium."""
-        flux = self._flux(snapshot).reshape(1, -1)
+        return self._new_part(self._flux(snapshot).reshape(1, -1))
+
+    def verified(self, record: Record) -> Record:
+        """The stored flux, with its distance from equilibrium measured again."""
+        if not len(record.get("fluxes", ())):
+            return {}
+        flux = record["fluxes"][:1].copy()
+        flux.reshape(self._shape)[..., self._strains :] = 0
+        return self._record(flux, 1e-16) if self._basis.continues(flux) else self._new_part(flux)
+
+    def _new_part(self, flux: Array) -> Record:
         scale = self._basis.norm(flux[0])
         new, lengths = self._basis.complement(flux, [_NEW * scale])
-        if len(new):
-            expected = SNAPSHOT_ACCURACY * scale / lengths[0]
-            balanced, imbalance = self._equilibrated(new.reshape(self._shape), expected)
-            if (norm := self._basis.norm(balanced.ravel())) > 0.1:  # else it was only noise
-                balanced /= norm
-                return {"fluxes": balanced.reshape(1, -1), "imbalance": np.array(imbalance / norm)}
-        return {}
+        return self._record(new, SNAPSHOT_ACCURACY * scale / lengths[0]) if len(new) else {}
+
+    def _record(self, flux: Array, expected: float) -> Record:
+        """A flux of norm 1 as a record, unless it was only noise."""
+        balanced, imbalance = self._equilibrated(flux.reshape(self._shape), expected)
+        if (norm := self._basis.norm(balanced.ravel())) <= 0.1:
+            return {}
+        if abs(norm - 1) > 1e-9:
+            balanced, imbalance = balanced / norm, imbalance / norm
+        return {"fluxes": balanced.reshape(1, -1), "imbalance": np.array(imbalance)}
 
     def absorb(self, record: Record) -> None:
         """Add the record's flux to the reduced matrices."""
@@ -196,7 +209,9 @@ class ExactBuilder(FluxBuilder):
         uniform = total(self._comm, np.tensordot(self._quadrature.weights, gradient, 2))
         load = self._forms.divergence(self._stress(self._workspace.field, gradient - uniform))
         stream = self._workspace.reference.solve(load, 1e-9)
-        return self._forms.state(stream, uniform) @ QUARTER_TURN.T, 0.0
+        turned = self._forms.state(stream, uniform) @ QUARTER_TURN.T
+        distance = self._basis.norm((turned - flux).ravel())
+        return flux if distance <= round_off(self._quadrature.count) / 4 else turned, 0.0
 
 
 def stream_field(inverse: Field) -> Field:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -68,14 +68,19 @@ class Greedy:
     def begin(self) -> None:
         """Replay the journal, then take the snapshots at the reference point that are missing."""
         steps, stalled = 0, []
-        for header, record in self.journal.replay() if self.journal else ():
-            if steps and (self.room <= 0 or len(record["correctors"]) > self.room):
+        for step, has_stalled, record in self.journal.replay() if self.journal else ():
+            assert self.journal is not None
+            if step is None:
+                self.reduction.absorb(
+                    self.reduction.verified_start(record) or self.journal.refuse()
+                )
+            elif self.room <= 0 or len(record["correctors"]) > self.room:
                 self.journal = None  # it goes further than this run may, and stays as it is
                 break
-            grew = self.reduction.absorb(record)
-            if steps:
-                self._note(step := Step(**header["step"]), grew)
-                stalled += [step] * header["stalled"]
+            else:
+                grew = self.reduction.absorb(self.reduction.verified(record))
+                self._note(replace(step, size=len(self.reduction.basis)), grew)
+                stalled += [step] * has_stalled
             steps += 1
         if not steps:
             record = self.reduction.start()
@@ -120,6 +125,11 @@ class Greedy:
         self._stale = np.zeros(len(self.sample), bool)
         self._spent = np.r_[self._spent, np.zeros((len(failed), self._loads), bool)]
         return float(worst.max()), True
+
+    def test_points(self) -> Array:
+        """Where a false bracket would show: the last snapshot's point, and the widest one."""
+        last = [[step.mu[name] for name in self._coefficient.ranges] for step in self.history[-1:]]
+        return np.unique([*last, self.sample[self._widths.max(axis=1).argmax()]], axis=0)
 
     def sweep(self) -> None:
         """Measure the sample again."""

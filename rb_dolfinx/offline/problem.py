@@ -100,6 +100,7 @@ class Problem:
             choose_certificate(coefficient, certificate)
         with together(coefficient.domain.comm):
             point = coefficient.ranges.check_point(mu)
+        coefficient.domain.require_unmoved()
         coefficient.check(point)
         options = self._options if petsc_options is None else petsc_options
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from rb_dolfinx.offline.basis import Basis
@@ -16,6 +18,8 @@ from rb_dolfinx.runtime.parallel import largest, total
 
 # A remainder below this share of the whole state is round-off.
 _NEW = 1e-10
+# Stored correctors that are this far from the reference point's solve another problem.
+_FOREIGN = 1e-3
 
 
 class Reduction:
@@ -44,10 +48,33 @@ class Reduction:
 
     def start(self) -> Record:
         """The solves that come before the first step."""
-        workspace = self.workspace
-        loads = (workspace.forms.load(workspace.field, s) for s in workspace.coefficient.loads)
-        reference = [workspace.reference.solve(-f, SNAPSHOT_ACCURACY, firm=True) for f in loads]
+        system = self.workspace.reference
+        reference = [system.solve(-f, SNAPSHOT_ACCURACY, firm=True) for f in self._loads()]
         return {"reference": np.array(reference), **self.certificate.start()}
+
+    def verified_start(self, record: Record) -> Record | None:
+        """A stored `start`, checked by solves; None if it is that of another problem."""
+        system, reference = self.workspace.reference, record["reference"].copy()
+        for corrector, load, scale in zip(reference, self._loads(), self._scales, strict=True):
+            residual = load + system.apply(corrector)
+            error = np.sqrt(system.energy(system.solve(residual, 0.03, firm=True)))
+            if error > _FOREIGN * scale:
+                return None
+            if error > 10 * SNAPSHOT_ACCURACY * scale:
+                corrector -= system.solve(residual, SNAPSHOT_ACCURACY / _FOREIGN, firm=True)
+        own = {name: array for name, array in record.items() if name != "correctors"}
+        return {"reference": reference, **self.certificate.verified(own)}
+
+    def verified(self, record: Record) -> Record:
+        """A stored step. Any correctors give a bound, but the certificate trusts nothing."""
+        new = record["correctors"]
+        if not self.basis.continues(new):
+            new = self.basis.complement(new, [_NEW * self.basis.norm(row) for row in new])[0]
+        return {"correctors": new, **self.certificate.verified(record | {"correctors": new})}
+
+    def _loads(self) -> Iterator[Array]:
+        workspace = self.workspace
+        return (workspace.forms.load(workspace.field, s) for s in workspace.coefficient.loads)
 
     def prepare(self, mu: Values, load: int, width: float | None, room: int) -> Record:
         """The solves of one step, which adds at most ``room`` correctors.
@@ -93,9 +120,25 @@ class Reduction:
             interpolation_error=self.interpolation_error,
         )
 
-    def _solve(self, mu: Values, load: int, side: int, rtol: float) -> Array:
-        """A snapshot, as the reduced solution plus a correction."""
+    def energy(self, mu: Values, load: Array) -> float:
+        """load · A_h load, from a full solve and the true coefficient on the quadrature points."""
         workspace, theta = self.workspace, self._matrices.terms.weights(mu)
+        forms, quadrature = workspace.forms, workspace.coefficient.quadrature
+        field, uniform = workspace.coefficient.matrix.at(mu), load @ workspace.coefficient.loads
+        system = self._system_at(mu)
+        if self.interpolation_error:
+            system.assemble(field)
+            self._system = None, system
+        coordinates = self._primal.solve(theta[:, None])[1][: len(self.basis), :, 0] @ load
+        guess = coordinates @ self.basis.vectors
+        residual = forms.load(field, uniform) + system.apply(guess)
+        rtol = 1e-4 if self._primal.symmetric else 1e-10
+        state = forms.state(guess - system.solve(residual, rtol, firm=True), uniform)
+        flux = quadrature.weighted(quadrature.apply(field, state), overwrite=True)
+        return float(total(self.basis.comm, flux @ state.ravel()))
+
+    def _system_at(self, mu: Values) -> System:
+        workspace = self.workspace
         if self._system is None:
             system = System(
                 workspace.coefficient,
@@ -106,8 +149,13 @@ class Reduction:
             self._system = None, system
         previous, system = self._system
         if previous != mu:  # else the preconditioner serves the next load too
-            system.combine(self._matrices, theta)
+            system.combine(self._matrices, self._matrices.terms.weights(mu))
             self._system = mu, system
+        return system
+
+    def _solve(self, mu: Values, load: int, side: int, rtol: float) -> Array:
+        """A snapshot, as the reduced solution plus a correction."""
+        system, theta = self._system_at(mu), self._matrices.terms.weights(mu)
         primal = self._primal.transposed() if side else self._primal
         guess = primal.solve(theta[:, None])[1][: len(self.basis), load, 0] @ self.basis.vectors
         residual = theta @ self._matrices.loads(load, side) + system.apply(guess, bool(side))

@@ -17,7 +17,7 @@ from rb_dolfinx.online.reduced import Guard
 
 PROBES = 96
 
-_NEW = 1e-12
+_NEW, _MISSING = 1e-12, 1e-7
 # A loose solve measures what the test space misses from below.
 _MEASURING_MARGIN = 2
 
@@ -83,21 +83,33 @@ class RieszBuilder(ResidualBuilder):
         """The representers of each term's action on the new correctors."""
         return self._represent(self._blocks(snapshot.correctors))
 
-    def _represent(self, blocks: list[Array]) -> Record:
+    def verified(self, record: Record) -> Record:
+        """The stored representers if they are orthonormal, with what they miss measured again."""
+        sound = "tests" in record and self._tests.continues(record["tests"])
+        blocks = self._blocks(record.get("correctors"))
+        return self._represent(blocks, record["tests"] if sound else None)
+
+    def _represent(self, blocks: list[Array], stored: Array | None = None) -> Record:
         tests, length = self._tests, self._tests.vectors.shape[1]
         rows = int(np.prod(self._shape))
         functionals = np.reshape(blocks, (len(blocks) * rows, length))
         # Solving for the remainder alone keeps the solver's error proportional to it.
         coordinates = tests.pair(functionals)
         functionals = functionals - tests.lower(coordinates @ tests.vectors)
-        representers = self._solve(functionals, 1e-11)
-        norms = np.hypot(np.linalg.norm(coordinates, axis=1), [*map(tests.norm, representers)])
-        new = tests.complement(representers, _NEW * norms)[0]
+        known = np.linalg.norm(coordinates, axis=1)
+        if (new := stored) is None:
+            representers = self._solve(functionals, 1e-11)
+            norms = np.hypot(known, [*map(tests.norm, representers)])
+            new = tests.complement(representers, _NEW * norms)[0]
 
         fresh = Basis(tests.comm, length, self._inner.apply)
         fresh.extend(new)
-        missed = self._solve(functionals - fresh.pair(functionals) @ fresh.lower(new), 0.03)
+        coordinates = fresh.pair(functionals)
+        missed = self._solve(functionals - coordinates @ fresh.lower(new), 0.03)
+        norms = np.hypot(known, np.linalg.norm(coordinates, axis=1))
         errors = _MEASURING_MARGIN * np.array([*map(tests.norm, missed)]) + 1e-14 * norms
+        if stored is not None and errors.max(initial=0) > _MISSING * norms.max(initial=0):
+            return self._represent(blocks)  # they represent other terms
         return {"tests": new, "errors": errors.reshape(len(blocks), rows)}
 
     def _solve(self, functionals: Array, rtol: float) -> Array:
@@ -142,4 +154,13 @@ class SketchBuilder(ResidualBuilder):
 
     def prepare(self, snapshot: Snapshot) -> Record:
         """Nothing is solved."""
-        return {"tests": snapshot.correctors[:0], "errors": np.zeros((len(snapshot.correctors), 1))}
+        return self.verified({"correctors": snapshot.correctors})
+
+    def verified(self, record: Record) -> Record:
+        """The stored test functions. Validation scales the bracket to whatever they are."""
+        if "correctors" in record:
+            correctors = record["correctors"]
+            return {"tests": correctors[:0], "errors": np.zeros((len(correctors), 1))}
+        if len(record.get("tests", ())) != PROBES:
+            return self.start()
+        return {"tests": record["tests"], "errors": np.zeros((len(self._loads), 1))}

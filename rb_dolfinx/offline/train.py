@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from rb_dolfinx.offline.audit import audit
 from rb_dolfinx.offline.checkpoint import Journal
 from rb_dolfinx.offline.choice import choose_certificate
 from rb_dolfinx.offline.export import SpreadFields
@@ -86,6 +87,7 @@ def train(
     require_whole("seed", seed, 0)
     coefficient = problem._coefficient
     comm, ranges = coefficient.domain.comm, coefficient.ranges
+    coefficient.domain.require_unmoved()
     kind = choose_certificate(coefficient, certificate)
     options = problem._options if petsc_options is None else petsc_options
     require_room_to_train(coefficient, options)
@@ -102,7 +104,9 @@ def train(
             raise
         kind = "residual"  # a coefficient can be easy to interpolate while its inverse is not
         reduction = _reduction(problem, kind, tol, seed, options)
-    journal = None if checkpoint is None else Journal(checkpoint, reduction.workspace, kind)
+    estimated = reduction.interpolation_error or isinstance(reduction.certificate, SketchBuilder)
+    settings = {"certificate": kind, "bracket": "estimated" if estimated else "proven"}
+    journal = None if checkpoint is None else Journal(checkpoint, reduction.workspace, settings)
     with _progress_bar(progress if comm.rank == 0 else False) as bar:
 
         def show(step: Step) -> None:
@@ -111,11 +115,10 @@ def train(
 
         greedy = Greedy(reduction, sampler, sample, tol, max_size, journal, show)
         fresh = 0 if isinstance(samples, Mapping) else max(2000, 4 * len(sample))
-        reached = _converge(greedy, problem, fresh, options)
+        reached = _converge(greedy, problem, fresh, options, not estimated)
 
     if 0 < tol < reached:
         notify(comm, _shortfall(greedy, kind, reached), ToleranceWarning)
-    estimated = reduction.interpolation_error or isinstance(reduction.certificate, SketchBuilder)
     training = Training(kind, not estimated, float(tol), reached, tuple(greedy.history))
     fields = SpreadFields(coefficient, reduction.basis.vectors.copy())
     return Model(Contents(coefficient.kinematics, ranges, reduction.reduced(), training, fields))
@@ -130,7 +133,9 @@ def _progress_bar(wanted: bool | None) -> tqdm:
     )
 
 
-def _converge(greedy: Greedy, problem: Problem, fresh: int, options: Options | None) -> float:
+def _converge(
+    greedy: Greedy, problem: Problem, fresh: int, options: Options | None, certified: bool
+) -> float:
     """Run the greedy until validation and fresh points change nothing; return the worst bound."""
     certificate, validation = greedy.reduction.certificate, None
     greedy.begin()
@@ -142,8 +147,11 @@ def _converge(greedy: Greedy, problem: Problem, fresh: int, options: Options | N
                 greedy.sweep()
                 continue
         worst, failed = greedy.check(greedy.sampler.draw(fresh))
-        if not failed:
+        if failed:
+            continue
+        if not audit(greedy.reduction, greedy.test_points(), certified):
             return max(worst, greedy.worst)
+        greedy.sweep()
 
 
 def _reduction(

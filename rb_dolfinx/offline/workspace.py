@@ -74,7 +74,7 @@ class CertificateBuilder(Protocol):
     """The offline half of a certificate.
 
     `start` and `prepare` do the solves and change nothing; `absorb` changes the state and solves
-    nothing. So a checkpoint need only hold the records, and resuming repeats no solve.
+    nothing. So a checkpoint need only hold the records, and resuming repeats no snapshot.
     """
 
     formulas: Sequence[Formula]
@@ -85,6 +85,9 @@ class CertificateBuilder(Protocol):
 
     def prepare(self, snapshot: Snapshot) -> Record:
         """What it needs for a snapshot."""
+
+    def verified(self, record: Record) -> Record:
+        """Its share of a record from a checkpoint, with nothing taken on trust."""
 
     def absorb(self, record: Record) -> None:
         """Take in a record, which holds the step's correctors too."""

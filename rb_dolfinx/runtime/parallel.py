@@ -99,9 +99,14 @@ def joined(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     whole = gathered(comm, local)
     shape, dtype = comm.bcast((whole.shape, whole.dtype))
     whole = whole if comm.rank == 0 else np.empty(shape, dtype)
-    for message in _messages(whole):
-        comm.Bcast(message)
+    broadcast_into(comm, whole)
     return whole
+
+
+def broadcast_into(comm: MPI.Comm, array: np.ndarray, root: int = 0) -> None:
+    """Overwrite a contiguous array of any size with that of one rank."""
+    for message in _messages(array):
+        comm.Bcast(message, root)
 
 
 def gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Trains with a checkpoint, and gets a real SIGKILL in the middle of a given solve."""
+"""Trains with a checkpoint, and gets a real SIGKILL in the middle of a given snapshot."""
 
 import os
 import signal
@@ -7,10 +7,10 @@ import sys
 from mpi4py import MPI
 
 import rb_dolfinx as rb
-from rb_dolfinx.runtime.solver import LinearSolver
+from rb_dolfinx.offline.reduction import Reduction
 
 checkpoint, output, certificate, fatal = sys.argv[1:]
-solves, solve = 0, LinearSolver.solve
+solves, solve = 0, Reduction.prepare
 
 
 def counted(*arguments, **options):
@@ -21,7 +21,7 @@ def counted(*arguments, **options):
     return solve(*arguments, **options)
 
 
-LinearSolver.solve = counted
+Reduction.prepare = counted
 problem = rb.library.rectangular_inclusion(8)
 model = rb.train(
     problem, tol=0, max_size=14, samples=50, certificate=certificate, checkpoint=checkpoint

@@ -1,5 +1,7 @@
 """A user's serial script, which the tests run on several ranks. Each rank saves what it saw."""
 
+import os
+import pickle
 import sys
 import warnings
 from pathlib import Path
@@ -13,6 +15,7 @@ import ufl
 from helpers import centred_box
 
 import rb_dolfinx as rb
+from rb_dolfinx.runtime import parallel, sharing
 
 comm = MPI.COMM_WORLD
 folder = Path(sys.argv[1])
@@ -121,12 +124,25 @@ seen["bad file"] = failure(lambda: rb.Cell.from_file(folder / "missing.msh"))
 seen["bad checkpoint"] = failure(lambda: rb.train(problem, checkpoint=folder / "no" / "journal"))
 seen["temporary"] = failure(lambda: print(rb.train(rb.library.laminate()), rb.Isotropic(E=1)))
 trained = rb.train(rb.library.laminate())
-if comm.rank == 0:
+if comm.rank == comm.size - 1:  # with no other rank taking part
+    trained.save(folder / f"{prefix}-alone.npz")
+    copy = pickle.loads(pickle.dumps(trained))
+    copy.save(folder / f"{prefix}-copy.npz")
 
-    def full_disk(*_):
-        raise OSError(28, "No space left on device")
+# Pieces of a few bytes stand in for arrays above MPI's limit of 2 GiB for one message.
+parallel._MESSAGE_BYTES, sharing._WORTH_SHARING = 40, 0
+rows = np.arange(21.0 * comm.rank).reshape(-1, 3) + comm.rank
+seen["joined"] = [parallel.joined(comm, rows), sharing.joined_per_machine(comm, rows)]
+journal = {"checkpoint": folder / f"{prefix}.journal", "tol": 1e-6}
+for _ in range(2):
+    rb.train(rb.library.laminate(), **journal).save(folder / f"{prefix}-pieces.npz")
 
-    rb.online.archive.os.fsync = full_disk
+
+def full_disk(*_):
+    raise OSError(28, "No space left on device")
+
+
+os.fsync = full_disk
 seen["full disk"] = failure(lambda: trained.save(folder / "full.npz"))
 seen["threads"] = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
 np.savez(folder / f"{prefix}-rank{comm.rank}.npz", **seen)

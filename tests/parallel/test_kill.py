@@ -27,8 +27,7 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path, certificate, before, afte
     assert not (tmp_path / "model.npz").exists()
 
     resumed = solves(run(after, SCRIPT, *arguments, 0))
-    # The step under way is lost, and round-off may cost another solve here or there.
-    assert 0 < resumed <= whole - fatal + 2 * whole / 14
+    assert resumed == whole - fatal + 1  # only the step under way is lost
 
     model, problem = rb.load(tmp_path / "model.npz"), rb.library.rectangular_inclusion(8)
     assert [step.size for step in model.history] == list(range(1, 15))

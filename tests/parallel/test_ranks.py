@@ -124,6 +124,20 @@ def test_an_error_on_one_rank_is_raised_on_all(seen, case, kind, cause):
         assert cause in str(values[case])
 
 
+@pytest.mark.parametrize("name", ["alone", "copy", "pieces"])
+def test_one_rank_alone_saves_or_pickles_a_whole_model(folder, outputs, name):
+    for ranks in RANKS:
+        model = rb.load(folder / f"{ranks}ranks-{name}.npz")
+        fields = rb.localize(model, {"fraction": 0.25, "sigma": 4.0}, [0, 1])
+        np.testing.assert_allclose(fields.stress[..., 1], 1 / (0.75 + 0.25 / 4), rtol=1e-9)
+
+
+def test_large_arrays_travel_in_pieces(seen):
+    for (ranks, _), values in seen.items():
+        rows = np.concatenate([np.arange(21.0 * r).reshape(-1, 3) + r for r in range(ranks)])
+        np.testing.assert_array_equal(values["joined"], [rows, rows])
+
+
 def test_one_rank_speaks(outputs):
     for output in outputs.values():
         assert output.count("Opposite faces do not match") == 1
