@@ -20,6 +20,9 @@ def started(ranks, script, *arguments, env=None):
     inherited = {k: v for k, v in (env or os.environ).items() if not k.startswith(("PMI", "OMPI"))}
     inherited |= {
         "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2])),
+        # A waiting rank must give its core up, since there may be more ranks than cores.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",

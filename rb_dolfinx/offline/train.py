@@ -30,7 +30,7 @@ from rb_dolfinx.online.archive import PathLike
 from rb_dolfinx.online.errors import InputError, ToleranceWarning
 from rb_dolfinx.online.model import Model
 from rb_dolfinx.online.model_file import Contents, Step, Training
-from rb_dolfinx.online.parameters import Ranges, require_whole
+from rb_dolfinx.online.parameters import Ranges, has_named_values, require_whole
 from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime.parallel import anywhere, notify, together
 from rb_dolfinx.runtime.solver import Options
@@ -114,7 +114,7 @@ def train(
             bar.update(step.size - bar.n)
 
         greedy = Greedy(reduction, sampler, sample, tol, max_size, journal, show)
-        fresh = 0 if isinstance(samples, Mapping) else max(2000, 4 * len(sample))
+        fresh = 0 if has_named_values(samples) else max(2000, 4 * len(sample))
         reached = _converge(greedy, problem, fresh, options, not estimated)
 
     if 0 < tol < reached:
@@ -188,7 +188,7 @@ def _reduction(
 
 
 def _training_sample(ranges: Ranges, sampler: Sampler, samples: Any) -> Array:
-    if isinstance(samples, Mapping):
+    if has_named_values(samples):
         batch = ranges.check(samples)
         if not batch.count:
             raise InputError("samples holds no point.")

@@ -211,7 +211,7 @@ def test_a_basis_stays_orthonormal_when_each_vector_adds_little():
 def fails_when_broken(check, case, monkeypatch, *patch):
     check(case)
     monkeypatch.setattr(*patch)
-    with pytest.raises(AssertionError):
+    with pytest.raises((AssertionError, rb.CertificateError)):  # training may see it first
         check(case)
 
 
