@@ -67,7 +67,9 @@ def _grey_symptom(labels: np.ndarray) -> str | None:
             angle = 2 * np.pi / length * where[axis]
             resultant = np.hypot(np.bincount(rank, np.cos(angle)), np.bincount(rank, np.sin(angle)))
             gathered.append(np.average(resultant / counts, weights=weights))
-    if min(alike) < (0.2 if max(gathered, default=1) > 0.8 else 0.6):
+    # A grain of a few voxels has no inside, but all its voxels lie together along every axis.
+    tiny_grains = min(gathered, default=0) > 0.9 and min(alike) > 0.05
+    if not tiny_grains and min(alike) < (0.2 if max(gathered, default=1) > 0.8 else 0.6):
         return "which form no grains"
     if min(gradual, default=0) > 0.7:
         return "which vary gradually"

@@ -71,7 +71,9 @@ class EffectiveField:
     def max_relative_bound(self) -> float:
         """The worst relative bound over the quadrature points of all ranks."""
         if self._worst is None:
-            raise CertificateError("This field has no bounds: it was made with bounds=False.")
+            raise CertificateError(
+                self._fault or "This field has no bounds: it was made with bounds=False."
+            )
         return self._worst
 
     def strain(self, u: Any) -> ufl.core.expr.Expr:
@@ -100,6 +102,7 @@ class EffectiveField:
         self._model, self._kinematics, self._bounds = model, contents.kinematics, bounds
         self._sources = Sources(mesh, contents.ranges.check_names(mu), _points(mesh, degree))
         self._worst: float | None = None
+        self._fault = contents.bracket_fault
         self._comm, size = comm_of(mesh), contents.kinematics.strains
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
         self.tensor = quadrature_function(mesh, degree, (size, size))
@@ -107,6 +110,7 @@ class EffectiveField:
         self.thermal_stress = quadrature_function(mesh, degree, (size,)) if thermal else None
 
     def _evaluate(self, values: Mapping[str, Array], bounds: bool) -> None:
+        bounds = bounds and not self._fault
         # A uniform material, or one with no parameters, takes a single evaluation.
         uniform = all(array.size and (array == array.flat[0]).all() for array in values.values())
         mu = {name: array.flat[0] for name, array in values.items()} if uniform else values
@@ -164,6 +168,8 @@ def _repeated(result: Result, shape: tuple[int, ...]) -> Result:
         None if gap is None else np.broadcast_to(gap, full),
         symmetric=result._symmetric,
         certified=result.certified,
+        checked=True,
+        fault=result._fault,
     )
 
 

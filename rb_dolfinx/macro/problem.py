@@ -99,6 +99,7 @@ class MacroProblem:
         self._model, self._mesh, self._kinematics = model, mesh, kinematics
         self._mu, self._temperature = dict(contents.ranges.check_names(mu)), temperature
         self._solution: _Solution | None = None
+        self._fault = contents.bracket_fault
         self.u = _unknown(model, mesh, _degree(mesh, degree), u)
         self.residuals: list[float] = []
         space = self.u.function_space
@@ -159,7 +160,7 @@ class MacroProblem:
     @property
     def max_relative_bound(self) -> float:
         """The worst relative bound of the tensor over the quadrature points."""
-        return self._solved().max_relative_bound
+        return self._bounded().max_relative_bound
 
     @property
     def error_bound(self) -> float:
@@ -172,7 +173,7 @@ class MacroProblem:
             raise CertificateError(
                 "The error bound is proven for linear problems only. See max_relative_bound."
             )
-        return self._solved().error_bound
+        return self._bounded().error_bound
 
     @property
     def energy_norm(self) -> float:
@@ -207,7 +208,7 @@ class MacroProblem:
             "strain": loads[..., :strains],
             "stress": stress,
             "tensor": result.tensor,
-            "relative_bound": result.relative_bound,
+            **({} if self._fault else {"relative_bound": result.relative_bound}),
             **{f"mu_{name}": values for name, values in solution.parameters.items()},
         }
         means = cell_means(self._kinematics, solution.weights, fields)
@@ -219,7 +220,7 @@ class MacroProblem:
         kind = "Linear" if self._tangent is None else "Nonlinear"
         state = "not solved yet"
         if self._solution is not None:
-            state = f"worst relative bound of the tensor {self.max_relative_bound:.2e}"
+            state = f"worst relative bound of the tensor {self._solution.max_relative_bound:.2e}"
         return f"{kind} {self._kinematics.name} macro problem with {unknowns:,} unknowns, {state}"
 
     def _solve(self, stop_if_interrupted: Callable[[], None]) -> _Solution:
@@ -247,7 +248,7 @@ class MacroProblem:
             return float(np.sqrt(np.abs(total(self._comm, (weights * density).sum()))))
 
         bound = np.inf
-        if correction is not None:
+        if correction is not None and not self._fault:
             exact = loads
             if anywhere(self._comm, correction):
                 with self._equations.shifted(correction):
@@ -266,7 +267,7 @@ class MacroProblem:
             weights=weights,
             energy_norm=root_integral(_energy(result.tensor, loads[..., :strains])),
             error_bound=bound,
-            max_relative_bound=self.field.max_relative_bound,
+            max_relative_bound=np.inf if self._fault else self.field.max_relative_bound,
         )
 
     def _loads(self) -> Array:
@@ -287,6 +288,11 @@ class MacroProblem:
         for what, current, solved in pairs:
             if anywhere(self._comm, current != solved):
                 raise InputError(f"{what} has changed since the last solve: call solve() again.")
+
+    def _bounded(self) -> _Solution:
+        if self._fault:
+            raise CertificateError(self._fault)
+        return self._solved()
 
     def _solved(self) -> _Solution:
         if self._solution is None:

@@ -124,7 +124,7 @@ class Model:
         return dict(zip(self.parameters, np.moveaxis(slopes, -3, 0), strict=True))
 
     def save(self, path: PathLike) -> None:
-        """Write the model to one file, atomically. Every rank that trained it must call this.
+        """Write the model to one file, atomically. It needs no other rank.
 
         Raises:
             FileError: The file cannot be written. An older file at ``path`` stays whole.

@@ -21,6 +21,8 @@ _MAX_PRODUCTS = 64
 
 def factor(formula: Formula) -> tuple[float, Formula]:
     """A constant and a product in canonical form, so that multiples of one formula agree."""
+    if formula.op == "number":
+        return formula.value, ONE
     constant, powers = 1.0, defaultdict[Formula, int](int)
     stack = [(formula, 1)]
     while stack:

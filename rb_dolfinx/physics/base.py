@@ -83,6 +83,12 @@ class Physics(Problem):
         domain = domain_of(cell)
         if isinstance(degree, bool | float) or degree not in (1, 2):
             raise InputError(f"degree must be 1 or 2, not {degree!r}.")
+        if degree < domain.geometry.degree:
+            notify(
+                domain.comm,
+                "Elements of degree 1 on curved cells miss the linear fields, so the tensor is too "
+                "high by a discretization error, even for a loose part. Use degree=2.",
+            )
         kinematics = cls._kinematics(cell)
         require_room_to_solve(domain, kinematics, degree, options)
         return kinematics

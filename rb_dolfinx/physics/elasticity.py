@@ -13,6 +13,7 @@ import numpy as np
 
 from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.shape import Shape
+from rb_dolfinx.offline.coefficient import VOID_ADVICE
 from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.formula import ZERO, Formula
 from rb_dolfinx.online.kinematics import Kinematics
@@ -69,7 +70,8 @@ class Isotropic:
                 parse(self.K, scope) if self.lam is None else parse(self.lam, scope) + 2 * shear / 3
             )
             if any(modulus.op == "number" and modulus.value <= 0 for modulus in (bulk, shear)):
-                raise InputError("Its bulk or shear modulus is not positive.")
+                advice = f" {VOID_ADVICE}" * (ZERO in (bulk, shear))
+                raise InputError(f"Its bulk or shear modulus is not positive.{advice}")
             young = 9 * bulk * shear / (3 * bulk + shear)
             nu = (3 * bulk - 2 * shear) / (2 * (3 * bulk + shear))
         thin = dim == 2 and plane == "stress"

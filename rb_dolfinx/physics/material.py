@@ -16,6 +16,7 @@ from rb_dolfinx.online.formula import Formula, substitute
 from rb_dolfinx.online.parameters import Ranges
 from rb_dolfinx.online.parser import parse, scope_of
 from rb_dolfinx.online.program import Array, Program, Values
+from rb_dolfinx.online.units import refuse_units
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix, Terms
 from rb_dolfinx.physics.inverse import inverse_error, invert
@@ -127,6 +128,7 @@ def _nearly_symmetric(term: Array, meant_symmetric: bool) -> bool:
 
 def parse_array(source: Any, scope: Scope, shapes: Sequence[tuple[int, ...]]) -> Matrix:
     """Numbers and formulas in nested lists, which must have one of the given shapes."""
+    refuse_units(source, "A value")
     try:
         entries = np.array(source, dtype=object)
     except ValueError:
@@ -156,8 +158,8 @@ def by_phase(
             found[phase].check_inverse(*probes)
         except InputError as error:
             raise InputError(f"The material of phase {key!r}: {error}") from None
-    if missing := [domain.describe_phase(p) for p in domain.fractions if p not in found]:
-        raise InputError(f"No material is given for phase {', '.join(missing)}.")
+    if missing := [phase for phase in domain.fractions if phase not in found]:
+        raise InputError(f"No material is given for phase {domain.describe_phases(missing)}.")
     return {phase: found[phase] for phase in domain.fractions}
 
 

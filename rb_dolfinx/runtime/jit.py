@@ -21,7 +21,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-import cffi  # type: ignore[import-untyped]
+import cffi
 import dolfinx
 import ffcx
 import ffcx.naming

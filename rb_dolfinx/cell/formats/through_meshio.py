@@ -11,6 +11,7 @@ from rb_dolfinx.cell.formats.cell_arrays import tagged_mesh
 from rb_dolfinx.cell.formats.optional import optional_module
 from rb_dolfinx.cell.formats.pieces import Piece, in_sequence, joined
 from rb_dolfinx.cell.formats.raw_mesh import DIMENSIONS, RawMesh, Selection
+from rb_dolfinx.cell.formats.selection import with_chosen_groups
 from rb_dolfinx.cell.formats.text import integers
 from rb_dolfinx.online.errors import FileError
 
@@ -27,7 +28,8 @@ def read_binary_medit(path: Path, phases: Selection) -> RawMesh:
         mesh = meshio.medit.read(str(copy))
     cells = in_sequence((_shape(block.type), integers(block.data)) for block in mesh.cells)
     arrays = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items() if parts}
-    return tagged_mesh(joined([Piece(mesh.points.astype(np.float64), cells, arrays)]), phases)
+    whole = joined([Piece(mesh.points.astype(np.float64), cells, arrays)])
+    return with_chosen_groups(tagged_mesh(whole, None), phases, "element reference")
 
 
 def _shape(meshio_type: str) -> str:
