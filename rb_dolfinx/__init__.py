@@ -7,7 +7,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from rb_dolfinx.online.errors import (
+from rb_dolfinx.core.errors import (
     CertificateError,
     Error,
     FileError,
@@ -29,9 +29,9 @@ if TYPE_CHECKING:
     from rb_dolfinx.macro.localization import localize
     from rb_dolfinx.macro.problem import MacroProblem
     from rb_dolfinx.macro.reconstruction import reconstruct
-    from rb_dolfinx.offline.train import train
     from rb_dolfinx.physics.conduction import Conduction
     from rb_dolfinx.physics.elasticity import Anisotropic, Elasticity, Isotropic
+    from rb_dolfinx.training.train import train
 
 __version__ = "0.1.0"
 __all__ = [
@@ -78,7 +78,7 @@ _LAZY = {
     "localize": "macro.localization",
     "plot": "plot",
     "reconstruct": "macro.reconstruction",
-    "train": "offline.train",
+    "train": "training.train",
 }
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rb_dolfinx.online.errors import InputError, SetupError
-from rb_dolfinx.online.result import Result
+from rb_dolfinx.core.errors import InputError, SetupError
+from rb_dolfinx.online.result import Result, energies_of
 
 if TYPE_CHECKING:
     from rb_dolfinx.cell.cell import Cell
@@ -72,7 +72,7 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
     """
     if not isinstance(result, Result) or result.tensor.ndim != 2:
         raise InputError("Plot the result of one point, as from problem.solve(mu).")
-    dim, azimuth = result._kinematics.dim, np.linspace(0, 2 * np.pi, 361)
+    dim, azimuth = energies_of(result).kinematics.dim, np.linspace(0, 2 * np.pi, 361)
     if dim == 2:
         modulus = result.young_modulus(np.c_[np.cos(azimuth), np.sin(azimuth)])
         ax = ax or plt.figure().add_subplot(projection="polar")

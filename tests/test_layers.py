@@ -10,7 +10,12 @@ import pytest
 import rb_dolfinx as rb
 
 PACKAGE = Path(rb.__file__).parent
-LAYERS = ["online", "runtime", "cell", "offline", "physics", "macro", "library"]
+LAYERS = [
+    *("core", "formulas", "kernel", "online", "files", "runtime", "cell"),
+    *("fullorder", "certificates", "training", "physics", "macro", "library"),
+]
+# Names with an underscore that Python and DOLFINx offer for use.
+LIBRARIES_OWN = {"_replace", "_asdict", "_getframe", "_cpp_object"}
 
 WITHOUT_FEM = """
 import sys
@@ -33,24 +38,64 @@ except rb.SetupError as error:
 """
 
 
-def imported_modules(layer):
-    for file in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((prefix + alias.name).split(".") for alias in node.names)
+def nodes(folder, *kinds):
+    for file in sorted(folder.rglob("*.py")):
+        yield from (
+            (file, n) for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, kinds)
+        )
+
+
+def imports(folder):
+    """The dotted name of everything that is imported, anywhere in a file."""
+    for _, node in nodes(folder, ast.Import, ast.ImportFrom):
+        assert not getattr(node, "level", 0), "imports are absolute"
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        yield from ((prefix + alias.name).split(".") for alias in node.names)
+
+
+def test_every_folder_is_a_layer_that_states_its_job():
+    folders = {file.parent.name: file for file in PACKAGE.glob("*/__init__.py")}
+    assert folders.keys() == set(LAYERS)
+    assert all(ast.get_docstring(ast.parse(file.read_text())) for file in folders.values())
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_below(layer):
-    used = {parts[1] for parts in imported_modules(layer) if parts[0] == "rb_dolfinx"}
+def test_a_layer_imports_only_from_those_before_it(layer):
+    used = {parts[1] for parts in imports(PACKAGE / layer) if parts[0] == "rb_dolfinx"}
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-def test_the_online_layer_imports_numpy_alone():
-    used = {parts[0] for parts in imported_modules("online")}
+@pytest.mark.parametrize("layer", LAYERS[: LAYERS.index("online") + 1])
+def test_the_online_layers_import_numpy_alone(layer):
+    used = {parts[0] for parts in imports(PACKAGE / layer)}
     assert used - sys.stdlib_module_names == {"numpy", "rb_dolfinx"}
     assert "pickle" not in used
+
+
+def test_files_need_neither_dolfinx_nor_mpi():
+    assert not {parts[0] for parts in imports(PACKAGE / "files")} & {
+        "dolfinx",
+        "mpi4py",
+        "petsc4py",
+    }
+
+
+def test_no_module_reads_the_private_names_of_another():
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    own = {(file, node.name) for file, node in nodes(PACKAGE, ast.FunctionDef)}
+    own |= {(file, node.id) for file, node in nodes(PACKAGE, ast.Name)}
+    attributes = list(nodes(PACKAGE, ast.Attribute))
+    own |= {(file, node.attr) for file, node in attributes if isinstance(node.ctx, ast.Store)}
+    foreign = {
+        f"{file.name}: {node.attr}"
+        for file, node in attributes
+        if is_private(node.attr) and (file, node.attr) not in own and node.attr not in LIBRARIES_OWN
+    }
+    foreign |= {".".join(p) for p in imports(PACKAGE) if p[0] == "rb_dolfinx" and is_private(p[-1])}
+    assert not foreign
+    assert not [file for file, node in attributes if node.attr == "__new__"]
 
 
 def test_a_model_works_without_dolfinx(tmp_path, paper_model):

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from rb_dolfinx.online.errors import SetupError
+from rb_dolfinx.core.errors import SetupError
 
 ROOT = Path(__file__).parents[1]
 

@@ -13,11 +13,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rb_dolfinx.cell.mesh_data import MeshData
-from rb_dolfinx.cell.segmentation import require_segmented
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.parameters import real_array
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import real_array
+from rb_dolfinx.files.mesh_data import MeshData
+from rb_dolfinx.files.segmentation import require_segmented
 from rb_dolfinx.runtime.memory import require_memory
 
 # The least that any solve takes for each voxel, by dimension (measured, conduction).

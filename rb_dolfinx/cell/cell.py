@@ -16,11 +16,11 @@ from rb_dolfinx.cell.builder import distribute, mesh_voxels
 from rb_dolfinx.cell.domain import LISTED_PHASES, Domain
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice
-from rb_dolfinx.cell.mesh_data import MeshData
-from rb_dolfinx.cell.readers import read_mesh
-from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.archive import PathLike
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.files.mesh_data import MeshData
+from rb_dolfinx.files.readers import read_mesh
 from rb_dolfinx.runtime.parallel import comm_of, notify, together
 
 
@@ -48,16 +48,9 @@ class Cell:
         lattice: Any = None,
         names: Mapping[str, int] | None = None,
     ) -> None:
-        if not isinstance(mesh, dolfinx.mesh.Mesh):
-            raise InputError(f"Cell needs a DOLFINx mesh, not {mesh!r}. See also Cell.from_file.")
-        names = {} if names is None else names
-        if not isinstance(names, Mapping) or not all(
-            isinstance(name, str) and isinstance(tag, Integral) for name, tag in names.items()
-        ):
-            raise InputError(f"names must map names to phase numbers, not be {names!r}.")
-        with together(comm_of(mesh)):
-            phases = _phases(mesh, tags)
-        self._adopt(Domain(mesh, phases, lattice, names))
+        self._domain = mesh if isinstance(mesh, Domain) else _analysed(mesh, tags, lattice, names)
+        for notice in self._domain.notices:
+            notify(self._domain.comm, notice)
 
     @classmethod
     def from_file(
@@ -105,9 +98,7 @@ class Cell:
             void: The label that is left unmeshed.
             comm: The ranks that share the cell.
         """
-        return cls.__new__(cls)._adopt(
-            Domain(*mesh_voxels(comm, labels, size, void), {}, voxels=True)
-        )
+        return cls(Domain(*mesh_voxels(comm, labels, size, void), {}, voxels=True))
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -159,19 +150,13 @@ class Cell:
             lines.append(f"  holes: {1 - sum(domain.fractions.values()):.2%}")
         return "\n".join(lines + [f"  {notice}" for notice in domain.notices])
 
-    def _adopt(self, domain: Domain) -> Cell:
-        self._domain = domain
-        for notice in domain.notices:
-            notify(domain.comm, notice)
-        return self
-
 
 def cell_from_arrays(comm: MPI.Comm, data: MeshData | None, lattice: Any = None) -> Cell:
     """The cell of the mesh that rank 0 holds."""
     names, repairs = comm.bcast(data and (data.names, data.notices))
     domain = Domain(*distribute(comm, data), lattice, names)
     domain.notices[:0] = repairs
-    return Cell.__new__(Cell)._adopt(domain)
+    return Cell(domain)
 
 
 def domain_of(cell: Cell) -> Domain:
@@ -179,6 +164,19 @@ def domain_of(cell: Cell) -> Domain:
     if not isinstance(cell, Cell):
         raise InputError(f"Expected a Cell, not {cell!r}.")
     return cell._domain
+
+
+def _analysed(mesh: Any, tags: Any, lattice: Any, names: Any) -> Domain:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError(f"Cell needs a DOLFINx mesh, not {mesh!r}. See also Cell.from_file.")
+    names = {} if names is None else names
+    if not isinstance(names, Mapping) or not all(
+        isinstance(name, str) and isinstance(tag, Integral) for name, tag in names.items()
+    ):
+        raise InputError(f"names must map names to phase numbers, not be {names!r}.")
+    with together(comm_of(mesh)):
+        phases = _phases(mesh, tags)
+    return Domain(mesh, phases, lattice, names)
 
 
 def _snapped(data: MeshData, vectors: Any) -> MeshData:

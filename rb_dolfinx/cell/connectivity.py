@@ -16,8 +16,8 @@ from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.cell.locator import INSIDE, Locator
 from rb_dolfinx.cell.surface import Surface, cell_facets
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.runtime.parallel import comm_of, joined, largest, total
 
 _MAX_PROBES = 5000

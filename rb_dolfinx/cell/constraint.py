@@ -14,7 +14,7 @@ from rb_dolfinx.cell.geometry import Geometry, lagrange
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.surface import Surface, averaged
 from rb_dolfinx.cell.ties import Trace, tie_nodes
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.runtime.parallel import comm_of, joined, total
 from rb_dolfinx.runtime.solver import matrix_from_rows, multiply
 

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from rb_dolfinx.cell import overlap
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
 
 # The share of a patch that may face nothing. Two pentagons in one circle differ by up to 11%.
 _UNCOVERED = 0.15

@@ -15,7 +15,7 @@ from rb_dolfinx.cell.constraint import PeriodicSpace
 from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
-from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, joined, together, total
 
 # Messages list at most this many phases.

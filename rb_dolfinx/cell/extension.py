@@ -13,7 +13,7 @@ from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.shape import allowed_jump, on_nodes
-from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, largest, together
 from rb_dolfinx.runtime.solver import LinearSolver, default_options, multiply, prefers_direct

@@ -9,8 +9,8 @@ import basix
 import dolfinx
 import numpy as np
 
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
 
 CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.parameters import real_array
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.runtime.parallel import largest, smallest
 
 # Twice the worst difference between two coordinates rounded to six significant digits.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
 
 # A point counts as inside up to this distance, in units of its cell.
 INSIDE = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 
 from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.surface import cell_facets
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.runtime.parallel import joined, largest, smallest
 
 

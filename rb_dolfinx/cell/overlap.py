@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from scipy.spatial import KDTree
 
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
 
 # Exact for biquadratic functions on parallelograms.
 _DEGREE = 4

@@ -16,11 +16,11 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.cell.surface import averaged
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import Formula, number
-from rb_dolfinx.online.parameters import real_array
-from rb_dolfinx.online.parser import parse
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import real_array
+from rb_dolfinx.formulas.formula import Formula, number
+from rb_dolfinx.formulas.parser import parse
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together
 

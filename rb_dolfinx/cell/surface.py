@@ -15,7 +15,7 @@ from rb_dolfinx.cell import overlap
 from rb_dolfinx.cell.coverage import Face
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.runtime.parallel import comm_of, joined
 
 

@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.surface import Seam
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
 
 # A node follows a facet that it misses by up to this many of the facet's widths.
 _REACH = 1.0

@@ -13,12 +13,12 @@ from scipy.spatial import KDTree
 from rb_dolfinx.cell.cell import Cell, cell_from_arrays
 from rb_dolfinx.cell.geometry import lagrange, tabulate
 from rb_dolfinx.cell.lattice import merge_labels
-from rb_dolfinx.cell.mesh_data import MeshData
 from rb_dolfinx.cell.shape import Displacements
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Ranges, require_whole
+from rb_dolfinx.files.mesh_data import MeshData
 from rb_dolfinx.library.common import TWO_PHASES, Materials, shaped_problem
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.parameters import Ranges, require_whole
-from rb_dolfinx.online.program import Array
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity

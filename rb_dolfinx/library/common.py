@@ -8,8 +8,8 @@ from typing import Any
 
 from rb_dolfinx.cell.cell import Cell
 from rb_dolfinx.cell.shape import Shape
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.parameters import Ranges
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Ranges
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity, Isotropic

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rb_dolfinx.cell.mesh_data import MeshData
-from rb_dolfinx.online.parameters import require_whole
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.parameters import require_whole
+from rb_dolfinx.files.mesh_data import MeshData
 
 
 def graded_axis(n: int, planes: Sequence[float]) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 
 from rb_dolfinx.cell.cell import cell_from_arrays
 from rb_dolfinx.cell.shape import Breakpoints
+from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.library.common import TWO_PHASES, Materials, require_dimension, shaped_problem
 from rb_dolfinx.library.grids import graded_axis, grid
-from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity

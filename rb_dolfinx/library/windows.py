@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 
 from rb_dolfinx.cell.cell import cell_from_arrays
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import real_array
+from rb_dolfinx.formulas.formula import variable
 from rb_dolfinx.library.grids import graded_axis, grid
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import variable
-from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.material import parse_array
 

@@ -12,10 +12,10 @@ import ufl
 from dolfinx.fem import FunctionSpace
 
 from rb_dolfinx.cell.shape import lives_on
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.macro.sources import depends_on, is_ufl
-from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.parameters import real_array
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together, total

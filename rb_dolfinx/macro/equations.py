@@ -14,11 +14,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError, SolverError
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.macro.newton import newton
 from rb_dolfinx.macro.tangent import Tangent
-from rb_dolfinx.online.errors import InputError, SolverError
-from rb_dolfinx.online.program import Array
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, notify, total
 from rb_dolfinx.runtime.solver import (
@@ -194,7 +194,7 @@ class Equations:
             if stalled:
                 raise SolverError(f"Its backward error stalls at {miss / size:.1e}.")
             rtol = max(_ROUNDING * size / miss / 100, _ACCURACY)
-            previous, step = miss, step + self._solver.solve(residual, rtol, firm=True)
+            previous, step = miss, step + self._solver.solve(residual, rtol, binding=True)
             step[self._conditions.fixed] = 0
 
     def _report(self, residual: float) -> None:

@@ -10,14 +10,14 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.core.parameters import require_whole
+from rb_dolfinx.fullorder.mesh.forms import quadrature_function, strain_of
 from rb_dolfinx.macro.sources import Sources, is_ufl
-from rb_dolfinx.offline.forms import quadrature_function, strain_of
-from rb_dolfinx.online.errors import CertificateError, InputError
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.model import Model, contents_of
-from rb_dolfinx.online.parameters import require_whole
-from rb_dolfinx.online.program import Array
-from rb_dolfinx.online.result import Result
+from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.online.result import Result, energies_of
 from rb_dolfinx.runtime.parallel import comm_of, joined, largest, together
 from rb_dolfinx.runtime.threads import one_thread
 
@@ -98,15 +98,15 @@ class EffectiveField:
         degree: int,
         bounds: bool,
     ) -> None:
-        contents = contents_of(model)
-        self._model, self._kinematics, self._bounds = model, contents.kinematics, bounds
-        self._sources = Sources(mesh, contents.ranges.check_names(mu), _points(mesh, degree))
+        parts = parts_of(model)
+        self._model, self._kinematics, self._bounds = model, parts.kinematics, bounds
+        self._sources = Sources(mesh, parts.ranges.check_names(mu), _points(mesh, degree))
         self._worst: float | None = None
-        self._fault = contents.bracket_fault
-        self._comm, size = comm_of(mesh), contents.kinematics.strains
+        self._fault = parts.bracket_fault
+        self._comm, size = comm_of(mesh), parts.kinematics.strains
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
         self.tensor = quadrature_function(mesh, degree, (size, size))
-        thermal = contents.kinematics.thermal
+        thermal = parts.kinematics.thermal
         self.thermal_stress = quadrature_function(mesh, degree, (size,)) if thermal else None
 
     def _evaluate(self, values: Mapping[str, Array], bounds: bool) -> None:
@@ -118,7 +118,9 @@ class EffectiveField:
             result = self._model.evaluate(mu, bounds=bounds)
         # Reduced here, so that one rank alone may read it.
         self._worst = float(largest(self._comm, result.relative_bound)) if bounds else None
-        self.result = _repeated(result, self._sources.shape) if uniform else result
+        self.result = (
+            Result(energies_of(result).repeated(self._sources.shape)) if uniform else result
+        )
         fill(self.tensor, self.result.tensor)
         if self.thermal_stress is not None:
             fill(self.thermal_stress, self.result.thermal_stress)
@@ -158,19 +160,6 @@ def require_mesh(mesh: Any) -> None:
 def unknown_shape(kinematics: Kinematics) -> tuple[int, ...]:
     """The UFL shape of the macro unknown."""
     return (kinematics.components,) if kinematics.components > 1 else ()
-
-
-def _repeated(result: Result, shape: tuple[int, ...]) -> Result:
-    energy, gap, full = result._energy, result._gap_or_none, (*shape, *result._energy.shape)
-    return Result(
-        result._kinematics,
-        np.broadcast_to(energy, full),
-        None if gap is None else np.broadcast_to(gap, full),
-        symmetric=result._symmetric,
-        certified=result.certified,
-        checked=True,
-        fault=result._fault,
-    )
 
 
 def _points(mesh: dolfinx.mesh.Mesh, degree: int) -> Array:

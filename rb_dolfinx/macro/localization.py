@@ -11,17 +11,17 @@ from mpi4py import MPI
 import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, invert
-from rb_dolfinx.macro.interior import Interior
+from rb_dolfinx.core.archive import PathLike
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Batch, real_array
+from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.fullorder.problem import Problem, coefficient_of, fields_of
+from rb_dolfinx.macro.deformed_cell import DeformedCell
 from rb_dolfinx.macro.output import cell_means, write_arrays
-from rb_dolfinx.offline.export import SpreadFields
-from rb_dolfinx.offline.problem import Problem
-from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import InputError
 from rb_dolfinx.online.fields import CellFields
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.model import Model, contents_of
-from rb_dolfinx.online.parameters import Batch, real_array
-from rb_dolfinx.online.program import Array, Program, Values
+from rb_dolfinx.online.model import Model, parts_of
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,14 @@ def localize(
     if isinstance(source, Problem):
         if size is not None:
             raise InputError("size counts a model's basis functions, and a problem has none.")
-        kinematics = source._coefficient.kinematics
-        point = source._coefficient.ranges.check_point(mu)
+        coefficient = coefficient_of(source)
+        kinematics, point = coefficient.kinematics, coefficient.ranges.check_point(mu)
         load = _load(kinematics, strain, temperature)
-        fields = SpreadFields(source._coefficient, source.solve(mu)._unknowns).get()
-        return _local_fields(fields, kinematics, point, load, load)
-    contents = contents_of(source)
-    point, load = contents.ranges.check_point(mu), _load(contents.kinematics, strain, temperature)
-    coordinates = source._reduced(size).solutions(Batch(point, ())) @ load
-    return _local_fields(contents.fields.get(), contents.kinematics, point, load, coordinates)
+        return _local_fields(fields_of(source.solve(mu)), kinematics, point, load, load)
+    parts = parts_of(source)
+    point, load = parts.ranges.check_point(mu), _load(parts.kinematics, strain, temperature)
+    coordinates = parts.reduced_at(size).solutions(Batch(point, ())) @ load
+    return _local_fields(parts.fields.get(), parts.kinematics, point, load, coordinates)
 
 
 def require_thermal(kinematics: Kinematics) -> None:
@@ -106,20 +105,20 @@ def _local_fields(
     fields: CellFields, kinematics: Kinematics, mu: Values, load: Array, coordinates: Array
 ) -> LocalFields:
     corrector = np.tensordot(coordinates, fields.basis[: len(coordinates)], 1)
-    interior = Interior(replace(fields, basis=corrector[None]))
-    shape, dim = interior.weights.shape, kinematics.dim
-    amplitudes = interior.amplitudes(mu, 1)[0]
+    cell = DeformedCell(replace(fields, basis=corrector[None]))
+    shape, dim = cell.weights.shape, kinematics.dim
+    amplitudes = cell.amplitudes(mu, 1)[0]
     moved = fields.points + np.tensordot(amplitudes, fields.displacements, 1)
-    deformed = replace(interior.geometry, points=moved)
+    deformed = replace(cell.geometry, points=moved)
 
     uniform = (load @ kinematics.gradients).reshape(-1, dim)
     cells, strain = np.arange(shape[0]), np.empty((*shape, kinematics.strains))
     common = [np.broadcast_to(a, (len(cells), *a.shape)) for a in (amplitudes, np.ones(1), uniform)]
-    for index, reference in enumerate(interior.reference):
-        gradient = interior.corrector(cells, np.tile(reference, (len(cells), 1)), *common)[1]
+    for index, reference in enumerate(cell.reference):
+        gradient = cell.corrector(cells, np.tile(reference, (len(cells), 1)), *common)[1]
         strain[:, index] = (uniform + gradient).reshape(len(cells), -1) @ kinematics.strain.T
 
-    points = deformed.values(moved, interior.reference)
+    points = deformed.values(moved, cell.reference)
     coordinates_by_name = {f"y{axis}": points[..., axis] for axis in range(dim)}
     state = np.concatenate(
         [strain, np.broadcast_to(load[kinematics.strains :], (*shape, int(kinematics.thermal)))],

@@ -11,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from rb_dolfinx.online.errors import SolverError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.runtime.parallel import total
 from rb_dolfinx.runtime.solver import Options, Settings, reason_name
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.shape import evaluate
-from rb_dolfinx.macro.vtu import Arrays, write_vtu
-from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.core.archive import PathLike
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.files.vtk.writer import Arrays, write_vtu
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime.parallel import comm_of, gathered, together
 

@@ -15,11 +15,11 @@ from rb_dolfinx.cell.geometry import Geometry, invert, lagrange, tabulate
 from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.cell.locator import Located, Locator
 from rb_dolfinx.cell.shape import evaluate
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.macro.sources import Sources, call, is_ufl
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.model import Model, contents_of
-from rb_dolfinx.online.parameters import Batch
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.online.model import Model, parts_of
 from rb_dolfinx.runtime.parallel import comm_of, largest, notify, together
 
 # A fine mesh draws a curved boundary more closely, so its nodes may lie a little outside.
@@ -52,10 +52,10 @@ def probe(
     points: Array,
 ) -> MacroState:
     """The state at this rank's points. Each rank may ask for other points, or for none."""
-    contents, mesh = contents_of(model), u.function_space.mesh
-    kinematics, comm = contents.kinematics, comm_of(mesh)
+    parts, mesh = parts_of(model), u.function_space.mesh
+    kinematics, comm = parts.kinematics, comm_of(mesh)
     sources = {
-        **contents.ranges.check_names(mu),
+        **parts.ranges.check_names(mu),
         _TEMPERATURE: 0 if temperature is None else temperature,
     }
     with together(comm):
@@ -94,7 +94,7 @@ def probe(
         loads = np.c_[strain, fields.pop(_TEMPERATURE)][:, : kinematics.loads]
         if not np.isfinite(loads).all():
             raise InputError("The macro solution or the temperature is not finite.")
-        batch = Batch(contents.ranges.check(fields).values, (len(points),))
+        batch = Batch(parts.ranges.check(fields).values, (len(points),))
     return MacroState(values, gradients.reshape(len(points), size, kinematics.dim), loads, batch)
 
 

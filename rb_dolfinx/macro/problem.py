@@ -11,6 +11,10 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.core.archive import PathLike
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.core.parameters import real_array, require_whole
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.macro.equations import Equations
 from rb_dolfinx.macro.field import DrivenField, EffectiveField, require_mesh, unknown_shape
@@ -20,12 +24,8 @@ from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.macro.reconstruction import Reconstruction, reconstruct
 from rb_dolfinx.macro.sources import Sources, depends_on, is_ufl
 from rb_dolfinx.macro.tangent import Tangent
-from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import CertificateError, InputError
-from rb_dolfinx.online.model import Model, contents_of
-from rb_dolfinx.online.parameters import real_array, require_whole
-from rb_dolfinx.online.program import Array
-from rb_dolfinx.online.result import Result
+from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.online.result import Result, energies_of
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import deferred_interrupts
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, total
@@ -94,12 +94,12 @@ class MacroProblem:
         u: dolfinx.fem.Function | None = None,
         petsc_options: Options | None = None,
     ) -> None:
-        contents = contents_of(model)
-        kinematics = contents.kinematics
+        parts = parts_of(model)
+        kinematics = parts.kinematics
         self._model, self._mesh, self._kinematics = model, mesh, kinematics
-        self._mu, self._temperature = dict(contents.ranges.check_names(mu)), temperature
+        self._mu, self._temperature = dict(parts.ranges.check_names(mu)), temperature
         self._solution: _Solution | None = None
-        self._fault = contents.bracket_fault
+        self._fault = parts.bracket_fault
         self.u = _unknown(model, mesh, _degree(mesh, degree), u)
         self.residuals: list[float] = []
         space = self.u.function_space
@@ -119,7 +119,7 @@ class MacroProblem:
         test = ufl.TestFunction(space)
         residual = ufl.inner(stress, field.strain(test)) * field.dx
         work = conditions.work(source, neumann, test, 2 * degree + 2)
-        modes, symmetric = conditions.require_support(kinematics), contents.reduced.primal.symmetric
+        modes, symmetric = conditions.require_support(kinematics), parts.reduced.primal.symmetric
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
         self._equations = Equations(
@@ -256,7 +256,9 @@ class MacroProblem:
             miss = (exact - loads)[..., :strains]
             # The full tensor's energy is at most the reduced one's plus the entrywise bound's.
             solver_error = _energy(result.tensor, miss) + _energy(result.bound, np.abs(miss))
-            bound = root_integral(result._energy_error(exact)) + root_integral(solver_error)
+            bound = root_integral(energies_of(result).stress_error(exact)) + root_integral(
+                solver_error
+            )
         return _Solution(
             u=self.u.copy(),
             geometry=replace(geometry, points=geometry.points.copy()),
@@ -324,7 +326,7 @@ def _rule(mesh: dolfinx.mesh.Mesh, degree: int) -> int:
 def _unknown(
     model: Model, mesh: dolfinx.mesh.Mesh, degree: int, u: dolfinx.fem.Function | None
 ) -> dolfinx.fem.Function:
-    kinematics = contents_of(model).kinematics
+    kinematics = parts_of(model).kinematics
     if Geometry.of(mesh).dim != kinematics.dim:
         raise InputError(f"The model needs a {kinematics.dim}D DOLFINx mesh.")
     shape = unknown_shape(kinematics)

@@ -11,16 +11,16 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.core.archive import PathLike
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Batch, real_array
+from rb_dolfinx.macro.deformed_cell import DeformedCell
 from rb_dolfinx.macro.field import fill, unknown_shape
-from rb_dolfinx.macro.interior import Interior
 from rb_dolfinx.macro.localization import require_thermal
 from rb_dolfinx.macro.output import write_functions
 from rb_dolfinx.macro.probe import probe
-from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.model import Model, contents_of
-from rb_dolfinx.online.parameters import Batch, real_array
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.online.model import Model, parts_of
 from rb_dolfinx.runtime.parallel import comm_of, largest, notify, smallest, together
 
 _CHUNK = 10_000
@@ -77,8 +77,8 @@ def reconstruct(
     Raises:
         InputError: A point lies outside the macro mesh, or a parameter is out of range there.
     """
-    contents = contents_of(model)
-    kinematics = contents.kinematics
+    parts = parts_of(model)
+    kinematics = parts.kinematics
     if not isinstance(epsilon, Real) or not 0 < epsilon < np.inf:
         raise InputError(f"epsilon must be a positive number, not {epsilon!r}.")
     shape = unknown_shape(kinematics)
@@ -87,8 +87,8 @@ def reconstruct(
         raise InputError(f"u must be a DOLFINx function of shape {shape} in {kinematics.dim}D.")
     if temperature is not None:
         require_thermal(kinematics)
-    interior, mesh = Interior(contents.fields.get()), u.function_space.mesh
-    period, comm = epsilon * np.abs(contents.fields.get().lattice).max(), comm_of(mesh)
+    cell, mesh = DeformedCell(parts.fields.get()), u.function_space.mesh
+    period, comm = epsilon * np.abs(parts.fields.get().lattice).max(), comm_of(mesh)
     extent = (largest(comm, mesh.geometry.x, 0) - smallest(comm, mesh.geometry.x, 0)).max()
     if period < 1e-7 * extent:
         notify(
@@ -104,13 +104,13 @@ def reconstruct(
         with together(comm):
             for span, values in state.mu.chunks(_CHUNK):
                 count, loads = span.stop - span.start, state.loads[span]
-                amplitudes = interior.amplitudes(values, count)
-                solutions = contents.reduced.solutions(Batch(values, (count,)))
+                amplitudes = cell.amplitudes(values, count)
+                solutions = parts.reduced.solutions(Batch(values, (count,)))
                 coordinates = np.einsum("pkl,pl->pk", solutions, loads)
                 uniform = (loads @ kinematics.gradients).reshape(count, -1, kinematics.dim)
-                found, inside = interior.find(points[span, : kinematics.dim] / epsilon, amplitudes)
+                found, inside = cell.find(points[span, : kinematics.dim] / epsilon, amplitudes)
                 arguments = found.cells, found.reference, amplitudes, coordinates, uniform
-                corrector, slope = interior.corrector(*(array[inside] for array in arguments))
+                corrector, slope = cell.corrector(*(array[inside] for array in arguments))
                 value[span][inside] += epsilon * corrector
                 gradient[span][inside] += slope
                 solid[span] = inside

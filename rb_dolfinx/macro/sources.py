@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.cell.shape import lives_on
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.parameters import real_array
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import comm_of

@@ -9,10 +9,10 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.fullorder.mesh.forms import quadrature_function
 from rb_dolfinx.macro.field import DrivenField, fill
-from rb_dolfinx.offline.forms import quadrature_function
-from rb_dolfinx.online.model import Model, contents_of
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.online.model import Model, parts_of
 from rb_dolfinx.runtime.parallel import comm_of, together
 
 
@@ -38,8 +38,8 @@ class Tangent:
         u: dolfinx.fem.Function,
         load: ufl.core.expr.Expr,
     ) -> None:
-        self._contents, self._field, space = contents_of(model), field, u.function_space
-        self._comm, kinematics = comm_of(space.mesh), self._contents.kinematics
+        self._parts, self._field, space = parts_of(model), field, u.function_space
+        self._comm, kinematics = comm_of(space.mesh), self._parts.kinematics
         degree, shape = (
             field.dx.metadata()["quadrature_degree"],
             (kinematics.strains, kinematics.loads),
@@ -65,15 +65,15 @@ class Tangent:
         """Update the derivatives of the tensor for the current iterate."""
         values, inside = self._clamped()
         with together(self._comm):
-            gradient = self._contents.reduced.gradient(self._contents.ranges.check(values))
+            gradient = self._parts.reduced.gradient(self._parts.ranges.check(values))
         for name, slope in self._slopes.items():
-            part = gradient[:, :, list(self._contents.ranges).index(name), : slope.ufl_shape[0]]
+            part = gradient[:, :, list(self._parts.ranges).index(name), : slope.ufl_shape[0]]
             fill(slope, part * inside[name][..., None, None])
 
     def _clamped(self) -> tuple[dict[str, Array], dict[str, np.ndarray]]:
         values, inside = self._field.current_parameters(), {}
         for name in self._slopes:
-            low, high = self._contents.ranges[name]
+            low, high = self._parts.ranges[name]
             inside[name] = (low <= values[name]) & (values[name] <= high)
             values[name] = np.clip(np.nan_to_num(values[name], nan=(low + high) / 2), low, high)
         return values, inside

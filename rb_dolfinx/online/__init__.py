@@ -1,1 +1,1 @@
-"""The online layer: formulas, the batched kernel, bounds and the model file. NumPy alone."""
+"""What users keep after training: the model, its results and its file. NumPy alone."""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from rb_dolfinx.online.formula import Formula
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.formulas.formula import Formula
 
 
 @dataclass(frozen=True)
@@ -52,26 +51,17 @@ class CellFields:
     law_rows: np.ndarray
 
 
-class FieldStore(Protocol):
-    """Where a model's fields are: in memory, or still spread over the ranks that trained it."""
+class LazyFields:
+    """Fields, or a function that builds or reads them when something first asks."""
 
-    def get(self) -> CellFields:
-        """The fields, on every rank."""
-
-    def write(self, writer: Callable[[CellFields], None]) -> None:
-        """Call ``writer`` on one rank, and raise its error on all."""
-
-
-@dataclass(frozen=True)
-class LoadedFields:
-    """The store of a model that was read from a file."""
-
-    fields: CellFields
+    def __init__(self, source: CellFields | Callable[[], CellFields]) -> None:
+        self._source = source
 
     def get(self) -> CellFields:
         """The fields."""
-        return self.fields
+        if callable(self._source):
+            self._source = self._source()
+        return self._source
 
-    def write(self, writer: Callable[[CellFields], None]) -> None:
-        """Call ``writer``."""
-        writer(self.fields)
+    def __reduce__(self) -> tuple[type[LazyFields], tuple[CellFields]]:
+        return LazyFields, (self.get(),)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

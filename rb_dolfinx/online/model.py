@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from rb_dolfinx.online.archive import PathLike
-from rb_dolfinx.online.errors import InputError, Notice
-from rb_dolfinx.online.model_file import Contents, Step, read_model, write_model
-from rb_dolfinx.online.parameters import require_whole
-from rb_dolfinx.online.program import Array
-from rb_dolfinx.online.reduced import ReducedProblem
+from rb_dolfinx.core.archive import PathLike
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError, Notice
+from rb_dolfinx.online.energies import Energies
+from rb_dolfinx.online.model_file import read_model, write_model
+from rb_dolfinx.online.parts import ModelParts, Step
 from rb_dolfinx.online.result import Result
 
 
@@ -22,60 +22,57 @@ from rb_dolfinx.online.result import Result
 class Model:
     """A reduced model of a cell problem. `train` and `load` make models."""
 
-    _contents: Contents
-
-    def __post_init__(self) -> None:
-        self._by_size = {self.size: self._contents.reduced}
+    _parts: ModelParts
 
     @property
     def parameters(self) -> Mapping[str, tuple[float, float]]:
         """The range ``(low, high)`` of each parameter."""
-        return self._contents.ranges
+        return self._parts.ranges
 
     @property
     def size(self) -> int:
         """The number of corrector basis functions."""
-        return self._contents.reduced.primal.size
+        return self._parts.reduced.primal.size
 
     @property
     def num_terms(self) -> int:
         """The number of affine terms."""
-        return len(self._contents.reduced.theta)
+        return len(self._parts.reduced.theta)
 
     @property
     def certificate(self) -> str:
         """The kind of bracket: "flux", "residual" or "exact"."""
-        return self._contents.training.certificate
+        return self._parts.training.certificate
 
     @property
     def certified(self) -> bool:
         """Whether the bracket is proven. If not, it is a validated estimate, or withheld."""
-        return self._contents.training.certified
+        return self._parts.training.certified
 
     @property
     def interpolation_error(self) -> float:
         """The relative allowance for empirical interpolation; zero for an affine problem."""
-        return self._contents.reduced.interpolation_error
+        return self._parts.reduced.interpolation_error
 
     @property
     def tol(self) -> float:
         """The tolerance that training was given."""
-        return self._contents.training.tol
+        return self._parts.training.tol
 
     @property
     def reached(self) -> float:
         """The worst relative bound at the end of training, fresh points included."""
-        return self._contents.training.reached
+        return self._parts.training.reached
 
     @property
     def converged(self) -> bool:
         """Whether training met its tolerance. A false bracket proves nothing of the kind."""
-        return self.reached <= self.tol and not self._contents.bracket_fault
+        return self.reached <= self.tol and not self._parts.bracket_fault
 
     @property
     def history(self) -> tuple[Step, ...]:
         """The greedy's steps, each with ``size``, ``bound``, ``mu`` and ``load``."""
-        return self._contents.training.history
+        return self._parts.training.history
 
     def evaluate(self, mu: Any = None, *, bounds: bool = True, size: int | None = None) -> Result:
         """The effective tensor at any number of points.
@@ -90,19 +87,12 @@ class Model:
             InputError: A parameter is unknown, missing, NaN or out of range, or has units.
             CertificateError: The lower bound lies above the tensor by more than round-off.
         """
-        contents, reduced = self._contents, self._reduced(size)
-        batch = contents.ranges.check(mu)
-        bounds = bounds and not contents.bracket_fault
+        parts, reduced = self._parts, self._parts.reduced_at(size)
+        batch = parts.ranges.check(mu)
+        bounds = bounds and not parts.bracket_fault
         energy, gap = reduced.bracket(batch) if bounds else (reduced.tensor(batch), None)
-        return Result(
-            contents.kinematics,
-            energy,
-            gap,
-            symmetric=reduced.primal.symmetric,
-            certified=self.certified,
-            checked=True,
-            fault=contents.bracket_fault,
-        )
+        symmetric, fault = reduced.primal.symmetric, parts.bracket_fault
+        return Result(Energies(parts.kinematics, energy, gap, symmetric, self.certified, fault))
 
     def gradient(self, mu: Any) -> dict[str, Array]:
         """∂tensor/∂name for each parameter, exact for the reduced tensor.
@@ -119,8 +109,8 @@ class Model:
         Raises:
             InputError: A parameter is refused as by `evaluate`, or a derivative is infinite.
         """
-        strains = self._contents.kinematics.strains
-        slopes = self._reduced().gradient(self._contents.ranges.check(mu))[..., :strains, :strains]
+        strains = self._parts.kinematics.strains
+        slopes = self._parts.reduced.gradient(self._parts.ranges.check(mu))[..., :strains, :strains]
         return dict(zip(self.parameters, np.moveaxis(slopes, -3, 0), strict=True))
 
     def save(self, path: PathLike) -> None:
@@ -129,16 +119,16 @@ class Model:
         Raises:
             FileError: The file cannot be written. An older file at ``path`` stays whole.
         """
-        self._contents.fields.write(lambda fields: write_model(path, self._contents, fields))
+        write_model(path, self._parts)
 
     def __repr__(self) -> str:
-        kinematics = self._contents.kinematics
+        kinematics = self._parts.kinematics
         kind = "certified" if self.certified else "estimated"
         missed = f", above tol = {self.tol:g}" if self.tol and not self.converged else ""
         bracket = (
             f"{kind} {self.certificate} bracket, worst relative bound {self.reached:.2e}{missed}"
         )
-        if self._contents.bracket_fault:
+        if self._parts.bracket_fault:
             bracket = "no bounds: the stored bracket is false"
         interpolated = f", interpolated to {self.interpolation_error:.1e}"
         return (
@@ -149,21 +139,12 @@ class Model:
             f"  {bracket}"
         )
 
-    def _reduced(self, size: int | None = None) -> ReducedProblem:
-        size = self.size if size is None else size
-        require_whole("size", size, 0)
-        if size > self.size:
-            raise InputError(f"size is {size}, but the model has {self.size} basis functions.")
-        if size not in self._by_size:
-            self._by_size[size] = self._contents.reduced.leading(size)
-        return self._by_size[size]
 
-
-def contents_of(model: Model) -> Contents:
+def parts_of(model: Model) -> ModelParts:
     """The inside of a model, for the other layers."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a model from train or load, not {model!r}.")
-    return model._contents
+    return model._parts
 
 
 def load(path: PathLike) -> Model:
@@ -175,7 +156,7 @@ def load(path: PathLike) -> Model:
     Raises:
         FileError: The file is missing, truncated, foreign, or from a newer release.
     """
-    contents = read_model(path)
-    if contents.bracket_fault:
-        warnings.warn(f"{path}: {contents.bracket_fault}", Notice, stacklevel=2)
-    return Model(contents)
+    parts = read_model(path)
+    if parts.bracket_fault:
+        warnings.warn(f"{path}: {parts.bracket_fault}", Notice, stacklevel=2)
+    return Model(parts)

@@ -7,20 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rb_dolfinx.online.errors import CertificateError, InputError
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.core.parameters import real_array
+from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.ordering import crossing_error, first_crossing
-from rb_dolfinx.online.parameters import real_array
-from rb_dolfinx.online.program import Array
 
 # Below this share of the stiffest direction, a direction counts as having no stiffness,
 NO_STIFFNESS = 1e-10
 # unless its lower bound keeps this share of it, and so proves it soft but not free.
 _PROVEN_SHARE = 0.1
-_LEFT_OUT = (
-    "This result has no bounds. Use model.evaluate(mu, bounds=True), or "
-    "problem.solve(mu, certificate='exact')."
-)
 
 
 class Result:
@@ -33,41 +29,25 @@ class Result:
         certified: Whether the bracket is proven, as opposed to estimated or left out.
     """
 
-    def __init__(
-        self,
-        kinematics: Kinematics,
-        energy: Array,
-        gap: Array | None = None,
-        *,
-        symmetric: bool = True,
-        certified: bool = False,
-        checked: bool = False,
-        fault: str = "",
-    ) -> None:
-        if gap is not None and not checked:
-            pair = (np.moveaxis(a.reshape(-1, *a.shape[-2:]), 0, -1) for a in (energy, gap))
-            if first_crossing(*pair) is not None:
-                raise crossing_error("")
-        # Both matrices have one row for each load, so the thermal load borders them.
-        self._kinematics, self._energy, self._gap_or_none = kinematics, energy, gap
-        self._symmetric, self._fault = symmetric, fault
-        self._strains = kinematics.strains
-        self.certified = certified and gap is not None
+    def __init__(self, energies: Energies) -> None:
+        self._energies, self._kinematics = energies, energies.kinematics
+        self._strains = energies.kinematics.strains
+        self.certified = energies.certified and energies.gap is not None
 
     @cached_property
     def tensor(self) -> Array:
         """The tensor, of shape ``(..., m, m)``. If symmetric, A_h ≤ tensor as matrices."""
-        return np.ascontiguousarray(self._block(self._energy))
+        return np.ascontiguousarray(self._block(self._energies.upper))
 
     @cached_property
     def lower(self) -> Array:
         """The other end of the bracket: lower ≤ A_h as matrices."""
-        if not self._symmetric:
+        if not self._energies.symmetric:
             raise CertificateError(
                 "A non-symmetric tensor has no lower bound, since such matrices have no order. "
                 "Use .bound, which limits the error of each entry."
             )
-        return self.tensor - self._block(self._gap)
+        return self.tensor - self._block(self._energies.known_gap)
 
     @cached_property
     def bound(self) -> Array:
@@ -78,14 +58,16 @@ class Result:
     @cached_property
     def relative_bound(self) -> Array:
         """The largest bound[i, i] / tensor[i, i] at each point, which ``tol`` limits."""
-        return relative_widths(self._kinematics, self._energy, self._gap).max(axis=-1)
+        return relative_widths(
+            self._kinematics, self._energies.upper, self._energies.known_gap
+        ).max(axis=-1)
 
     @property
     def thermal_stress(self) -> Array:
         """β in: mean stress = tensor @ strain - β ΔT. Shape ``(..., m)``."""
         if not self._kinematics.thermal:
             raise InputError("No material of this problem has a thermal expansion `alpha`.")
-        return -self._energy[..., : self._strains, self._strains]
+        return -self._energies.upper[..., : self._strains, self._strains]
 
     @property
     def thermal_stress_bound(self) -> Array:
@@ -106,10 +88,14 @@ class Result:
         """
         expansion = self.thermal_expansion
         load = np.concatenate([expansion, np.ones_like(expansion[..., :1])], axis=-1)
-        spectrum, axes = np.linalg.eigh(self.lower)
+        roots = np.sqrt(_diagonal(self.tensor))
+        spectrum, axes = np.linalg.eigh(self.lower / roots[..., None] / roots[..., None, :])
+        axes = axes / roots[..., None]
         definite = spectrum[..., :1] > 0
         compliance = (axes**2 / np.where(definite, spectrum, 1.0)[..., None, :]).sum(axis=-1)
-        return np.where(definite, np.sqrt(self._energy_error(load)[..., None] * compliance), np.inf)
+        return np.where(
+            definite, np.sqrt(self._energies.stress_error(load)[..., None] * compliance), np.inf
+        )
 
     def engineering_constants(self) -> dict[str, Array]:
         """Young's moduli "Ex", Poisson's ratios "nuxy" and shear moduli "Gxy", by direction.
@@ -151,23 +137,10 @@ class Result:
         elif self.tensor.size:
             entries = _diagonal(self.tensor)
             lines.append(f"  diagonal from {entries.min():.6g} to {entries.max():.6g}")
-        if self._gap_or_none is not None and self.tensor.size:
+        if self._energies.gap is not None and self.tensor.size:
             kind = "certified" if self.certified else "estimated"
             lines.append(f"  {kind} relative bound {self.relative_bound.max():.2e}")
         return "\n".join(lines)
-
-    def _energy_error(self, load: Array) -> Array:
-        """ρ vᵀDv: bounds the squared A_h⁻¹ norm of the stress error under the load v.
-
-        It is infinite where the lower end of the bracket is not positive definite.
-        """
-        tensor, gap = self.tensor, self._gap
-        if not self._symmetric:
-            tensor, gap = (tensor + tensor.swapaxes(-1, -2)) / 2, self._strains * gap
-        block = self._block(gap)
-        ratio = np.abs(_largest_ratio(block, tensor - block))
-        energy = np.einsum("...i,...i->...", np.einsum("...ij,...j->...i", gap, load), load)
-        return np.multiply(ratio, energy, out=np.zeros_like(ratio), where=energy > 0)
 
     @property
     def _compliance(self) -> Array:
@@ -179,14 +152,10 @@ class Result:
         return matrices[..., : self._strains, : self._strains]
 
     @property
-    def _gap(self) -> Array:
-        if self._gap_or_none is None:
-            raise CertificateError(self._fault or _LEFT_OUT)
-        return self._gap_or_none
-
-    @property
     def _root_gap(self) -> Array:
-        return np.sqrt(np.abs(_diagonal(self._gap)))  # a checked gap is negative by round-off only
+        return np.sqrt(
+            np.abs(_diagonal(self._energies.known_gap))
+        )  # a checked gap is negative by round-off only
 
 
 def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
@@ -214,21 +183,6 @@ def _inverse(tensor: Array) -> Array:
     return np.linalg.inv(tensor)
 
 
-def _largest_ratio(top: Array, bottom: Array) -> Array:
-    """λmax(bottom⁻¹ top) for symmetric matrices; infinite unless bottom is positive definite."""
-    if top.shape[-1] == 2:  # the closed form is ten times faster than LAPACK here
-        # It takes fourth powers, which must neither overflow nor vanish in any units.
-        scale = np.ldexp(1.0, -np.frexp(bottom[..., :1, :1])[1])
-        (a, b), (_, c) = np.moveaxis(top * scale, (-2, -1), (0, 1))
-        (p, q), (_, r) = np.moveaxis(bottom * scale, (-2, -1), (0, 1))
-        determinant = p * r - q * q
-        half_trace = (a * r + c * p) / 2 - b * q
-        spread = ((a * r - c * p) / 2) ** 2 + (b * r - c * q) * (b * p - a * q)
-        with np.errstate(all="ignore"):
-            ratio = (half_trace + np.sqrt(np.abs(spread))) / determinant
-        return np.where((p > 0) & (determinant > 0), ratio, np.inf)
-    spectrum, axes = np.linalg.eigh(bottom)
-    definite = spectrum[..., 0] > 0
-    axes = axes / np.sqrt(np.where(definite[..., None], spectrum, 1.0))[..., None, :]
-    ratio = np.linalg.eigvalsh(axes.swapaxes(-1, -2) @ top @ axes)[..., -1]
-    return np.where(definite, ratio, np.inf)
+def energies_of(result: Result) -> Energies:
+    """The inside of a result, for the other layers."""
+    return result._energies

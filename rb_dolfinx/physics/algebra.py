@@ -7,7 +7,7 @@ from collections.abc import Iterable, Set
 
 import numpy as np
 
-from rb_dolfinx.online.formula import ONE, ZERO, Formula, apply, fold, number
+from rb_dolfinx.formulas.formula import ONE, ZERO, Formula, apply, fold, number
 
 # An object array of formulas.
 Matrix = np.ndarray

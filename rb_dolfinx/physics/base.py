@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.shape import Shape
-from rb_dolfinx.offline.coefficient import Coefficient
-from rb_dolfinx.offline.footprint import require_room_to_solve
-from rb_dolfinx.offline.problem import Problem
-from rb_dolfinx.online.errors import InputError
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Ranges
+from rb_dolfinx.fullorder.coefficient import Coefficient
+from rb_dolfinx.fullorder.mesh.footprint import require_room_to_solve
+from rb_dolfinx.fullorder.problem import Problem
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.parameters import Ranges
 from rb_dolfinx.physics.material import Material, Scope, by_phase
 from rb_dolfinx.physics.phasewise import phasewise_coefficient
 from rb_dolfinx.physics.written_out import written_coefficient
@@ -21,6 +21,14 @@ from rb_dolfinx.runtime.parallel import notify
 from rb_dolfinx.runtime.solver import Options
 
 Parameters = Mapping[str, tuple[float, float]]
+
+
+class _WrittenOut(NamedTuple):
+    """What `from_terms` passes in place of the materials."""
+
+    terms: Any
+    degree: int
+    petsc_options: Options | None
 
 
 class Physics(Problem):
@@ -37,10 +45,16 @@ class Physics(Problem):
         petsc_options: Options | None,
     ) -> None:
         domain, ranges = domain_of(cell), Ranges(parameters)
-        laws = by_phase(domain, ranges, materials, read)
-        thermal = any(law.expansion is not None for law in laws.values())
-        kinematics = replace(self._checked_kinematics(cell, degree, petsc_options), thermal=thermal)
-        coefficient = phasewise_coefficient(domain, kinematics, ranges, laws, shape, degree)
+        if isinstance(materials, _WrittenOut):
+            degree, petsc_options = materials.degree, materials.petsc_options
+            kinematics = self._checked_kinematics(cell, degree, petsc_options)
+            coefficient = written_coefficient(domain, kinematics, ranges, materials.terms, degree)
+        else:
+            laws = by_phase(domain, ranges, materials, read)
+            thermal = any(law.expansion is not None for law in laws.values())
+            kinematics = self._checked_kinematics(cell, degree, petsc_options)
+            kinematics = replace(kinematics, thermal=thermal)
+            coefficient = phasewise_coefficient(domain, kinematics, ranges, laws, shape, degree)
         super().__init__(cell, coefficient, petsc_options)
         _notice_unused(coefficient)
 
@@ -65,14 +79,8 @@ class Physics(Problem):
             degree: The degree of the finite elements, 1 or 2.
             petsc_options: PETSc options for the solves, in place of the automatic choice.
         """
-        kinematics = cls._checked_kinematics(cell, degree, petsc_options)
-        coefficient = written_coefficient(
-            domain_of(cell), kinematics, Ranges(parameters), terms, degree
-        )
-        problem = cls.__new__(cls)
-        Problem.__init__(problem, cell, coefficient, petsc_options)
-        _notice_unused(coefficient)
-        return problem
+        construct: Callable[..., Self] = cls  # with the arguments of a subclass
+        return construct(cell, _WrittenOut(terms, degree, petsc_options), parameters=parameters)
 
     @staticmethod
     def _kinematics(cell: Cell) -> Kinematics:

@@ -13,11 +13,11 @@ import numpy as np
 
 from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.cell.shape import Shape
-from rb_dolfinx.offline.coefficient import VOID_ADVICE
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import ZERO, Formula
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.formulas.formula import ZERO, Formula
+from rb_dolfinx.formulas.parser import parse
+from rb_dolfinx.fullorder.coefficient import VOID_ADVICE
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.parser import parse
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.base import Parameters, Physics
 from rb_dolfinx.physics.inverse import condense

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
-from rb_dolfinx.offline.terms import Quadrature
-from rb_dolfinx.online.formula import ONE, Formula
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.formulas.formula import ONE, Formula
+from rb_dolfinx.fullorder.terms import Quadrature
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.program import Array
 from rb_dolfinx.physics.algebra import Matrix, Terms
 from rb_dolfinx.physics.material import Material
 from rb_dolfinx.physics.pullback import PullBack

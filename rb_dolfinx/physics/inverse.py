@@ -11,8 +11,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from rb_dolfinx.online.formula import ZERO, Formula
-from rb_dolfinx.online.program import Array, Program, Values
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.formulas.formula import ZERO, Formula
+from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.physics.algebra import CANCELLED, Matrix, Terms, add, join, merge, split
 
 _exact = np.vectorize(Fraction, otypes=[object])

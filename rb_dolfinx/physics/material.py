@@ -10,20 +10,21 @@ from typing import Any
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
-from rb_dolfinx.offline.sampling import Sampler
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import Formula, substitute
-from rb_dolfinx.online.parameters import Ranges
-from rb_dolfinx.online.parser import parse, scope_of
-from rb_dolfinx.online.program import Array, Program, Values
-from rb_dolfinx.online.units import refuse_units
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.names import COORDINATES
+from rb_dolfinx.core.parameters import Ranges
+from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.core.units import refuse_units
+from rb_dolfinx.formulas.formula import Formula, substitute
+from rb_dolfinx.formulas.parser import parse, scope_of
+from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix, Terms
 from rb_dolfinx.physics.inverse import inverse_error, invert
 from rb_dolfinx.runtime.parallel import joined
 
 Scope = Mapping[str, Formula]
-COORDINATES = ("y0", "y1", "y2")
 
 _INVERSE_ERROR = 1e-12
 

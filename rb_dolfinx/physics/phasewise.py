@@ -8,21 +8,23 @@ import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.shape import Motion, Shape, motions_of
-from rb_dolfinx.offline.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
-from rb_dolfinx.offline.positivity import unproven
-from rb_dolfinx.offline.sampling import Sampler
-from rb_dolfinx.offline.terms import AffineSum, FormulaField
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import ONE, ZERO, Formula, fold, number, substitute
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.names import COORDINATES
+from rb_dolfinx.core.parameters import Ranges, describe_point
+from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.formulas.formula import ONE, ZERO, Formula, fold, number, substitute
+from rb_dolfinx.formulas.intervals import unproven
+from rb_dolfinx.formulas.parser import scope_of
+from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.formulas.weights import Guard, Weights
+from rb_dolfinx.fullorder.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
+from rb_dolfinx.fullorder.terms import AffineSum, FormulaField
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.parameters import Ranges, describe_point
-from rb_dolfinx.online.parser import scope_of
-from rb_dolfinx.online.program import Array, Program, Values
-from rb_dolfinx.online.reduced import Guard, Weights
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Terms
 from rb_dolfinx.physics.grains import merge_regions, pull_back
-from rb_dolfinx.physics.material import COORDINATES, Material
+from rb_dolfinx.physics.material import Material
 from rb_dolfinx.physics.pieces import Pieces, find_pieces
 from rb_dolfinx.physics.pullback import PullBack
 from rb_dolfinx.physics.resolution import notice_unresolved_materials

@@ -9,13 +9,13 @@ import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.shape import Motion
-from rb_dolfinx.offline.coefficient import slope_tolerance
-from rb_dolfinx.offline.terms import Quadrature
-from rb_dolfinx.online.formula import ZERO, Formula, number, variable
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.names import COORDINATES
+from rb_dolfinx.formulas.formula import ZERO, Formula, number, variable
+from rb_dolfinx.fullorder.coefficient import slope_tolerance
+from rb_dolfinx.fullorder.terms import Quadrature
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix
-from rb_dolfinx.physics.material import COORDINATES
 from rb_dolfinx.runtime.parallel import anywhere, joined
 
 # With more pieces than this, interpolation gives fewer terms than the exact sum.

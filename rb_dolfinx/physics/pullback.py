@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rb_dolfinx.online.formula import ONE, ZERO, Formula
+from rb_dolfinx.formulas.formula import ONE, ZERO, Formula
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix, Terms

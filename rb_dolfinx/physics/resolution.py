@@ -16,11 +16,13 @@ import ufl
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.cell.shape import Motion, evaluate
-from rb_dolfinx.offline.sampling import Sampler
-from rb_dolfinx.online.formula import Formula
-from rb_dolfinx.online.parameters import Ranges, describe_point
-from rb_dolfinx.online.program import Array, Program, Values
-from rb_dolfinx.physics.material import COORDINATES, Material
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.names import COORDINATES
+from rb_dolfinx.core.parameters import Ranges, describe_point
+from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.formulas.formula import Formula
+from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.physics.material import Material
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import notify, total
 

@@ -12,16 +12,17 @@ import ufl
 
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.shape import evaluate, lives_on
-from rb_dolfinx.offline.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
-from rb_dolfinx.offline.positivity import is_positive
-from rb_dolfinx.offline.sampling import Sampler
-from rb_dolfinx.offline.terms import AffineSum, Quadrature
-from rb_dolfinx.online.errors import InputError
-from rb_dolfinx.online.formula import Formula
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.parameters import Ranges, describe_point, real_array
+from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.formulas.formula import Formula
+from rb_dolfinx.formulas.intervals import is_positive
+from rb_dolfinx.formulas.parser import parse, scope_of
+from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.fullorder.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
+from rb_dolfinx.fullorder.terms import AffineSum, Quadrature
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.parameters import Ranges, describe_point, real_array
-from rb_dolfinx.online.parser import parse, scope_of
-from rb_dolfinx.online.program import Array, Program, Values
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.resolution import notice_unresolved_terms
 from rb_dolfinx.runtime.parallel import anywhere, joined, together

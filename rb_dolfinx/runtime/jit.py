@@ -27,8 +27,8 @@ import ffcx
 import ffcx.naming
 import numpy as np
 
-from rb_dolfinx.online.errors import SetupError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import SetupError
 from rb_dolfinx.runtime.parallel import together
 
 # A folder may be read-only, full, or on a file system that runs no programs.

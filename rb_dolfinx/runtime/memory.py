@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from rb_dolfinx.online.errors import SolverError
+from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.runtime.parallel import together
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rb_dolfinx.online import errors
+from rb_dolfinx.core import errors
 
 # MPI-3 counts are 32-bit, so large arrays travel in messages of this many bytes.
 _MESSAGE_BYTES = 2**28

@@ -10,7 +10,7 @@ import sysconfig
 from importlib.util import find_spec
 from types import ModuleType
 
-from rb_dolfinx.online.errors import SetupError
+from rb_dolfinx.core.errors import SetupError
 
 _GET_DOLFINX = (
     'In a clone of rb_dolfinx, run `pip install ".[fem]"` in a new virtual environment (Linux '

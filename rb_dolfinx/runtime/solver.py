@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from rb_dolfinx.online.errors import InputError, SolverError
-from rb_dolfinx.online.program import Array
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError, SolverError
+from rb_dolfinx.runtime.logs import log
 from rb_dolfinx.runtime.parallel import total
 
 Options = Mapping[str, Any]
@@ -126,6 +127,7 @@ class LinearSolver:
         is_cg = {**defaults, **self._options}["ksp_type"] == "cg"
         norm = {"ksp_norm_type": "natural"} if is_cg else {}
         self._settings = Settings(self._ksp, {**defaults, **norm}, options)
+        self._comm, self._name = comm, f"{self._ksp.getType()} with {self._ksp.getPC().getType()}"
         self._tolerances = self._ksp.getTolerances()[:2]
         self._matrix: PETSc.Mat = None
 
@@ -136,16 +138,18 @@ class LinearSolver:
             self._residual = self._b.duplicate()
         self._ksp.setOperators(matrix)
 
-    def solve(self, rhs: Array, rtol: float, *, adjoint: bool = False, firm: bool = False) -> Array:
-        """Solve to ``rtol``. Unless ``firm``, tolerances in the user's options take precedence.
+    def solve(
+        self, rhs: Array, rtol: float, *, adjoint: bool = False, binding: bool = False
+    ) -> Array:
+        """Solve to ``rtol``. Unless ``binding``, tolerances in the user's options take precedence.
 
         Raises:
             SolverError: The solver did not converge.
         """
         own_rtol, own_atol = self._tolerances
-        if firm or "ksp_rtol" not in self._options:
+        if binding or "ksp_rtol" not in self._options:
             own_rtol = rtol
-        self._ksp.setTolerances(rtol=own_rtol, atol=0.0 if firm else own_atol)
+        self._ksp.setTolerances(rtol=own_rtol, atol=0.0 if binding else own_atol)
         self._b.array[:] = rhs
         scale = self._b.norm()
         if scale == 0:
@@ -156,7 +160,8 @@ class LinearSolver:
                 (self._ksp.solveTranspose if adjoint else self._ksp.solve)(self._b, self._x)
         except PETSc.Error as error:
             raise SolverError(f"PETSc's linear solver failed: {error}") from error
-        reason = self._ksp.getConvergedReason()
+        reason, steps = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
+        log(self._comm, "%s: %d iteration(s) to %.0e", self._name, steps, own_rtol, detail=True)
         if reason <= 0 or not np.isfinite(self._x.norm()):
             self._fail(reason_name(PETSc.KSP.ConvergedReason, reason))
         if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
@@ -174,7 +179,7 @@ class LinearSolver:
 
     def _fail(self, reason: str) -> None:
         raise SolverError(
-            f"The linear solver ({self._ksp.getType()} with {self._ksp.getPC().getType()}) did "
+            f"The linear solver ({self._name}) did "
             f"not converge after {self._ksp.getIterationNumber()} iterations: {reason}. "
             "Check that the problem is well posed, or choose another solver with petsc_options."
         )

@@ -14,7 +14,7 @@ from cell.meshes import assert_close, box, centre_box, corner_box, make_cell, sk
 
 import rb_dolfinx as rb
 from rb_dolfinx.cell.cell import domain_of
-from rb_dolfinx.cell.readers import read_mesh
+from rb_dolfinx.files.readers import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("ignore::rb_dolfinx.Notice")
 

@@ -7,20 +7,22 @@ import ufl
 from helpers import assert_bracket, centred_box, full_tensors, random_points
 
 import rb_dolfinx as rb
-from rb_dolfinx.offline.positivity import is_positive
-from rb_dolfinx.offline.sampling import Sampler
-from rb_dolfinx.online.parameters import Ranges
-from rb_dolfinx.online.parser import parse, scope_of
-from rb_dolfinx.online.program import Program
+from rb_dolfinx.core.parameters import Ranges
+from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.formulas.intervals import is_positive
+from rb_dolfinx.formulas.parser import parse, scope_of
+from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.fullorder.problem import coefficient_of, discretization_of
+from rb_dolfinx.online.model import parts_of
 
 
 def effectivities(problem, model, mu):
     """α over the least eigenvalue of the stiffness matrix in the certificate's inner product."""
-    coefficient = problem._coefficient
+    coefficient = coefficient_of(problem)
     components = coefficient.kinematics.components
 
     def dense(field):
-        return problem._forms.matrix(field)[:, :][components:, components:]
+        return discretization_of(problem).forms.matrix(field)[:, :][components:, components:]
 
     sampler = Sampler(coefficient.ranges)
     inner = coefficient.matrix.at(sampler.point(sampler.centre()[0]))
@@ -30,7 +32,7 @@ def effectivities(problem, model, mu):
     for row in zip(*mu.values(), strict=True):
         point = dict(zip(mu, row, strict=True))
         least = scipy.linalg.eigvalsh(dense(coefficient.matrix.at(point)), inner)[0]
-        ratios.append(Program(model._contents.reduced.phi)(point)[0] / least)
+        ratios.append(Program(parts_of(model).reduced.phi)(point)[0] / least)
     return np.array(ratios)
 
 
@@ -152,7 +154,7 @@ def test_min_theta_is_sharp_for_a_nearly_incompressible_solid(cell):
     solid = rb.Isotropic(K="K", G=1e9)
     problem = rb.Elasticity(cell, {0: solid, 1: solid}, parameters={"K": (1e13, 1e15)})
     model = rb.train(problem, max_size=1, tol=0, certificate="residual")
-    alpha = Program(model._contents.reduced.phi)({"K": np.array([1e13, 1e15])}, (2,))[0]
+    alpha = Program(parts_of(model).reduced.phi)({"K": np.array([1e13, 1e15])}, (2,))[0]
     np.testing.assert_allclose(alpha, [0.1, 1], rtol=2e-3)
 
 
@@ -160,5 +162,5 @@ def test_a_large_weight_on_a_trace_of_the_wrong_sign_counts(cell):
     terms = [(1, np.diag([0.0, 1])), ("k", np.diag([1, -5e-15]))]
     problem = rb.Conduction.from_terms(cell, terms, parameters={"k": (1e-14, 1e14)})
     model = rb.train(problem, max_size=1, tol=0, certificate="residual")
-    alpha = Program(model._contents.reduced.phi)({"k": np.float64(1e14)})[0]
+    alpha = Program(parts_of(model).reduced.phi)({"k": np.float64(1e14)})[0]
     assert 0.49 < alpha <= 0.5

@@ -31,3 +31,13 @@ def test_a_moving_bump_with_a_hall_term():
     results, exact = trained([[BUMP, f"{BUMP} / 2"], [f"-{BUMP} / 2", 2]])
     for result in results:
         assert (np.abs(result.tensor - exact) <= result.bound).all()
+
+
+def test_a_lattice_is_bracketed_at_sizes_that_training_did_not_validate(tmp_path):
+    problem = rb.library.strut_lattice("elasticity", n=12)
+    rb.train(problem, tol=1e-3).save(tmp_path / "model.npz")
+    model, mu = rb.load(tmp_path / "model.npz"), random_points(problem.parameters, 30)
+    exact = full_tensors(problem, mu)
+    assert not model.certified
+    for size in range(model.size + 1):
+        assert_bracket(model.evaluate(mu, size=size), exact)

@@ -18,9 +18,12 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import rb_dolfinx as rb
-from rb_dolfinx.offline import coercivity, flux, projection, reduction
-from rb_dolfinx.offline.basis import Basis
-from rb_dolfinx.online import result as results
+from rb_dolfinx.certificates import coercivity
+from rb_dolfinx.certificates.flux import FluxCertificate
+from rb_dolfinx.fullorder.basis import Basis
+from rb_dolfinx.fullorder.mesh.fluxes import QuadratureFluxes
+from rb_dolfinx.kernel.bordered import BorderedSum
+from rb_dolfinx.online import energies as results
 
 pytestmark = pytest.mark.filterwarnings("ignore::rb_dolfinx.Notice")
 
@@ -216,7 +219,7 @@ def fails_when_broken(check, case, monkeypatch, *patch):
 
 
 def test_fluxes_out_of_equilibrium_are_caught(monkeypatch):
-    patch = flux.FluxBuilder, "_equilibrated", lambda self, values, expected: (values, 0.0)
+    patch = QuadratureFluxes, "equilibrated", lambda self, values, expected: (values, 0.0)
     fails_when_broken(check_bracket, Case(solver=LOOSE, size=25), monkeypatch, *patch)
 
 
@@ -226,22 +229,24 @@ def test_too_large_a_coercivity_constant_is_caught(monkeypatch):
 
 
 def test_a_missing_allowance_for_round_off_is_caught(monkeypatch):
+    grow = BorderedSum.grown
+
     def without_slack(matrices, column, row, slack):
-        grown = projection.grown(matrices, column, row, slack)
+        grown = grow(matrices, column, row, slack)
         grown.slack[:] = 0
         return grown
 
     case = Case(shape=(3, 3), size=25)
-    fails_when_broken(check_bracket, case, monkeypatch, reduction, "grown", without_slack)
+    fails_when_broken(check_bracket, case, monkeypatch, BorderedSum, "grown", without_slack)
 
 
 def test_fluxes_that_are_not_nested_are_caught(monkeypatch):
-    bound = flux.FluxBuilder.bound
+    bound = FluxCertificate.bound
 
     def shuffled(self, counts):
         return replace(bound(self, counts), counts=np.r_[counts[-2::-1], counts[-1]])
 
-    fails_when_broken(check_nesting, Case(), monkeypatch, flux.FluxBuilder, "bound", shuffled)
+    fails_when_broken(check_nesting, Case(), monkeypatch, FluxCertificate, "bound", shuffled)
 
 
 @pytest.mark.filterwarnings("ignore::rb_dolfinx.ToleranceWarning")

@@ -6,6 +6,7 @@ import pytest
 from helpers import random_points
 
 import rb_dolfinx as rb
+from rb_dolfinx.online import model_file
 
 
 @pytest.fixture
@@ -84,3 +85,18 @@ def test_altered_contents_are_refused(path, change, message):
     rewrite(path, change)
     with pytest.raises(rb.FileError, match=message):
         rb.load(path)
+
+
+def test_large_fields_are_read_when_asked_for_even_if_the_file_is_gone(tmp_path, monkeypatch):
+    trained, mu = rb.train(rb.library.laminate()), {"fraction": 0.3, "sigma": 4.0}
+    trained.save(tmp_path / "model.npz")
+    reads, read = [], model_file._read_fields
+    monkeypatch.setattr(model_file, "_READ_AT_ONCE", 0)
+    monkeypatch.setattr(model_file, "_read_fields", lambda *a: reads.append(a) or read(*a))
+    model = rb.load(tmp_path / "model.npz")
+    model.evaluate(mu)
+    assert not reads
+    (tmp_path / "model.npz").unlink()
+    stresses = [rb.localize(source, mu, [1, 2]).stress for source in (model, model, trained)]
+    np.testing.assert_array_equal(stresses[0], stresses[2])
+    assert len(reads) == 1

@@ -7,7 +7,7 @@ import sys
 from mpi4py import MPI
 
 import rb_dolfinx as rb
-from rb_dolfinx.offline.reduction import Reduction
+from rb_dolfinx.training.reduction import Reduction
 
 checkpoint, output, certificate, fatal = sys.argv[1:]
 solves, solve = 0, Reduction.prepare

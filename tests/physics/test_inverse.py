@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import rb_dolfinx as rb
-from rb_dolfinx.online.formula import ONE, variable
-from rb_dolfinx.online.program import Program
+from rb_dolfinx.formulas.formula import ONE, variable
+from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.physics import material
 from rb_dolfinx.physics.inverse import invert
 

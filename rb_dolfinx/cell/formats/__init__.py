@@ -1,1 +1,0 @@
-"""One parser for each mesh format. Each returns a `RawMesh`."""

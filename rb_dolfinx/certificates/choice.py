@@ -1,0 +1,37 @@
+"""The list of certificates, and the choice among them."""
+
+from __future__ import annotations
+
+import itertools
+
+from rb_dolfinx.certificates.certificate import Certificate
+from rb_dolfinx.certificates.estimated import EstimatedCertificate
+from rb_dolfinx.certificates.exact import ExactCertificate
+from rb_dolfinx.certificates.flux import FluxCertificate
+from rb_dolfinx.certificates.residual import ResidualCertificate
+from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.fullorder.discretization import Discretization
+from rb_dolfinx.runtime.logs import log
+
+# In order of preference. Several may share a name.
+CERTIFICATES: tuple[type[Certificate], ...] = (
+    FluxCertificate,
+    ExactCertificate,
+    ResidualCertificate,
+    EstimatedCertificate,
+)
+
+
+def candidates(discretization: Discretization, requested: str) -> list[type[Certificate]]:
+    """The certificates that answer to a name and apply, best first. There is at least one."""
+    names = dict.fromkeys(["auto", *(kind.name for kind in CERTIFICATES)])
+    if not isinstance(requested, str) or requested not in names:
+        raise InputError(f"certificate must be one of {list(names)}, not {requested!r}.")
+    asked = [k for k in CERTIFICATES if requested in (k.name, "auto" if k.automatic else None)]
+    obstacles = {kind: kind.obstacle(discretization) for kind in asked}
+    if all(obstacles.values()):
+        reason = obstacles[asked[0]]
+        raise CertificateError(f"The {requested} certificate does not apply here: {reason}.")
+    for kind in itertools.takewhile(obstacles.get, asked):
+        log(discretization.comm, "No proven %s certificate: %s", kind.name, obstacles[kind])
+    return [kind for kind in asked if not obstacles[kind]]

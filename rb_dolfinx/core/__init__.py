@@ -1,0 +1,1 @@
+"""What every layer shares: errors, array types, parameter ranges and archives. NumPy alone."""

@@ -1,0 +1,1 @@
+"""XDMF files, with their data inline, binary or in HDF5."""

@@ -1,0 +1,1 @@
+"""Formulas: the parser, the expression graph, intervals and derivatives. NumPy alone."""

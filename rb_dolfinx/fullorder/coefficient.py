@@ -1,0 +1,114 @@
+"""What a physics hands to the solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.shape import Motion
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.parameters import Ranges
+from rb_dolfinx.formulas.formula import ONE, Formula
+from rb_dolfinx.formulas.weights import Guard
+from rb_dolfinx.fullorder.terms import AffineSum, FormulaField, Quadrature
+from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.runtime.parallel import largest
+
+VOID_ADVICE = "Leave empty space out of the mesh: pass its phase as `void` when you make the cell."
+
+
+@dataclass(frozen=True)
+class Law:
+    """The material law in the physical cell. `CellFields` describes the three parts."""
+
+    weights: Sequence[Formula]
+    matrices: Array
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """The coefficient Â(μ, y) on the reference cell.
+
+    It acts on a *state*: ``measure`` times the gradient, followed by the temperature change if
+    there is one. The energy density is state · Â state.
+
+    Attributes:
+        measure: The physics' strain, or the identity where a shape map needs the whole gradient.
+        matrix: Â itself.
+        inverse: The compliance, bordered by minus the thermal expansion. None where Â has no
+            inverse, or has one that does not serve a proof.
+        symmetric: Whether Â is symmetric.
+        pointwise: Whether Â may vary within an element.
+        phasewise: Whether Â is known to be constant in each element.
+        guards: Hypotheses in the parameters alone, which each evaluation must check.
+        check: Raises `InputError` unless the cell is admissible at one point.
+        softness: A formula that follows the stiffness of the softest material.
+        korn: A formula c with energy ≥ c ∫|∇u|² for periodic u, where one is proven.
+    """
+
+    domain: Domain
+    kinematics: Kinematics
+    ranges: Ranges
+    degree: int
+    quadrature: Quadrature
+    measure: Array
+    matrix: AffineSum | FormulaField
+    inverse: AffineSum | FormulaField | None
+    law: Law
+    symmetric: bool
+    pointwise: bool
+    check: Callable[[Values], None]
+    phasewise: bool = False
+    motions: Sequence[Motion] = ()
+    guards: Sequence[Guard] = ()
+    softness: Formula = ONE
+    korn: Formula | None = None
+
+    @property
+    def width(self) -> int:
+        """The length of a state."""
+        return len(self.measure) + self.kinematics.thermal
+
+    @property
+    def definite(self) -> bool:
+        """Whether every non-zero value of the measure has energy."""
+        return len(self.measure) == self.kinematics.strains
+
+    @property
+    def inverse_obstacle(self) -> str | None:
+        """Why there is no inverse for the complementary energy, if there is none."""
+        if not self.symmetric:
+            return "the coefficient is not symmetric"
+        if not self.definite:
+            return "under a shape map, a stress in equilibrium for one shape is not for another"
+        if self.inverse is None:
+            return "the inverse of the coefficient is not affine in the parameters"
+        return None
+
+    @cached_property
+    def loads(self) -> Array:
+        """The macroscopic state of each load, as rows."""
+        kinematics = self.kinematics
+        temperature = np.eye(kinematics.loads)[:, kinematics.strains :]
+        return np.c_[kinematics.gradients @ self.measure.T, temperature]
+
+
+def discretization_degree(domain: Domain, degree: int, varying: bool) -> int:
+    """The quadrature degree for a coefficient that is constant in each element, or varies."""
+    return domain.geometry.positive_degree(domain.geometry.quadrature_degree(degree) + 2 * varying)
+
+
+def slope_tolerance(domain: Domain, motion: Motion, slopes: Array) -> Array:
+    """How far a motion's slopes may differ and count as equal, for each cell and component.
+
+    It follows each cell's own slopes, so that a thin layer's steep ones blur no others. Where a
+    cell hardly moves, the noise is that of a slope which spreads the motion over the lattice.
+    """
+    comm, own = domain.comm, np.abs(slopes).max(axis=(1, 3))
+    spread = largest(comm, np.abs(motion.displacement)) / np.abs(domain.lattice.vectors).max()
+    return 1e-10 * np.maximum(own, np.clip(largest(comm, own), spread / 10, 10 * spread))[..., None]

@@ -1,0 +1,67 @@
+"""Whether a mesh is exactly periodic, and its integrals exact."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.geometry import invert, lagrange
+from rb_dolfinx.core.arrays import EPSILON, Array
+from rb_dolfinx.fullorder.coefficient import Coefficient, slope_tolerance
+from rb_dolfinx.runtime.parallel import anywhere, largest
+
+# Relative differences in the geometry up to this are the rounding of a mesh generator.
+_EXACT = 1e-10
+
+
+def stream_obstacle(coefficient: Coefficient) -> str | None:
+    """Why the exact certificate does not apply, if it does not."""
+    domain, geometry = coefficient.domain, coefficient.domain.geometry
+    if domain.dim != 2 or coefficient.kinematics.components != 1:
+        return "it rests on a stream function, which exists only for 2D conduction"
+    if domain.has_holes:
+        return "the cell has holes, which a stream function would have to respect"
+    if domain.surface.seams or not _faces_match(domain):
+        return "opposite faces do not match exactly, so the fields are not exactly periodic"
+    if not coefficient.phasewise:
+        return "only materials by phase, constant in each element, are integrated exactly"
+    # A gradient lies in the span of the element's own basis, so its values at the nodes fix it.
+    nodes = lagrange(geometry.cell_type, geometry.degree).points
+    if not _is_affine(domain, nodes):
+        return "only straight triangles and parallelograms are integrated exactly"
+    if abs(sum(domain.fractions.values()) - 1) > _EXACT:
+        return "the elements do not cover the lattice cell exactly once"
+    for motion in coefficient.motions:
+        slopes = geometry.gradients(motion.displacement, nodes)
+        tolerance = 10 * slope_tolerance(domain, motion, slopes)[:, None]  # nodes lie further out
+        if anywhere(domain.comm, np.abs(slopes - slopes[:, :1]) > tolerance):
+            return "only a shape map that is affine in each element is integrated exactly"
+        size = largest(domain.comm, np.abs(motion.displacement))
+        if anywhere(domain.comm, np.abs(_jumps(domain, motion.displacement)) > _EXACT * size):
+            return "the shape map does not move opposite faces exactly alike"
+    return coefficient.inverse_obstacle
+
+
+def _faces_match(domain: Domain) -> bool:
+    """Whether the nodes that are tied to each other lie whole periods apart."""
+    jumps = _jumps(domain, domain.lattice.fractions(domain.geometry.points))
+    return not anywhere(domain.comm, np.abs(jumps - np.rint(jumps)) > _EXACT / 10)
+
+
+def _is_affine(domain: Domain, nodes: Array) -> bool:
+    """Whether each element has one Jacobian, judged in its own axes, as it may be thin."""
+    geometry = domain.geometry
+    jacobians = geometry.slopes(geometry.points, nodes)
+    inverses = invert(jacobians[:, :1])[0]
+    places = np.abs(geometry.points[geometry.cells]).max(axis=1)
+    rounding = 32 * EPSILON * np.abs(inverses) @ places[:, None, :, None]
+    distortion = np.abs(inverses @ (jacobians - jacobians[:, :1]))
+    return not anywhere(domain.comm, ~(distortion <= 2 * _EXACT + rounding))
+
+
+def _jumps(domain: Domain, nodal: Array) -> Array:
+    """How far a field on the mesh's nodes is from its values at the nodes they are tied to."""
+    space = domain.space(domain.geometry.degree, 1)
+    given = np.moveaxis(nodal[domain.geometry.cells], 2, 0)
+    tied = [space.expand(space.on_nodes(part)[space.free]).x.array[space.dofs] for part in given]
+    return given - tied

@@ -1,0 +1,102 @@
+"""Distributed correctors as DOLFINx functions, and as the plain arrays of a model."""
+
+from __future__ import annotations
+
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell.builder import original_cells
+from rb_dolfinx.cell.geometry import lagrange, tabulate
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.fullorder.coefficient import Coefficient
+from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.sharing import joined_per_machine
+
+
+def physical_correctors(
+    coefficient: Coefficient, mu: Values, unknowns: Array
+) -> list[dolfinx.fem.Function]:
+    """The correctors of the deformed cell: ŵ minus the load's gradient times Φ - y."""
+    geometry, kinematics, motions = (
+        coefficient.domain.geometry,
+        coefficient.kinematics,
+        coefficient.motions,
+    )
+    space = coefficient.domain.space(coefficient.degree, kinematics.components)
+    moved = np.zeros_like(geometry.points)
+    for amplitude, motion in zip(Program(m.amplitude for m in motions)(mu), motions, strict=True):
+        moved += amplitude * motion.displacement
+    shift = geometry.values(moved, lagrange(geometry.cell_type, coefficient.degree).points)
+    functions = []
+    for index, (row, gradient) in enumerate(zip(unknowns, kinematics.gradients, strict=True)):
+        function = space.expand(row)
+        function.name = f"w{index}"
+        nodal = function.x.array.reshape(-1, kinematics.components)
+        nodal[space.dofs] -= shift @ gradient.reshape(-1, geometry.dim).T
+        function.x.scatter_forward()
+        nodal -= _mean(coefficient, nodal)
+        functions.append(function)
+    return functions
+
+
+def joined_fields(coefficient: Coefficient, unknowns: Array) -> CellFields:
+    """The fields of a basis, whole on every rank. Collective."""
+    domain = coefficient.domain
+    geometry, law, components = (
+        domain.geometry,
+        coefficient.law,
+        coefficient.kinematics.components,
+    )
+    space = domain.space(coefficient.degree, components)
+    point_map, node_map = domain.mesh.geometry.index_map(), space.functions.dofmap.index_map
+    basis = np.empty((node_map.size_local, len(unknowns), components))
+    for index, row in enumerate(unknowns):
+        nodal = space.expand(row).x.array.reshape(-1, components)
+        basis[:, index] = nodal[: len(basis)] - _mean(coefficient, nodal)
+    moves = [motion.displacement for motion in coefficient.motions]
+    displacements = np.reshape(moves, (len(moves), *geometry.points.shape))
+    local = {
+        "order": original_cells(domain.mesh),
+        "cells": _global(point_map, geometry.cells),
+        "dofs": _global(node_map, space.dofs),
+        "phases": domain.phases,
+        "rows": law.rows + (domain.comm.exscan(len(law.matrices)) or 0),
+        "matrices": law.matrices,
+        "points": geometry.points[: point_map.size_local],
+        "displacements": displacements.swapaxes(0, 1)[: point_map.size_local],
+        "basis": basis,
+    }
+    whole = {name: joined_per_machine(domain.comm, part) for name, part in local.items()}
+    order = np.argsort(whole["order"])
+    return CellFields(
+        cell_type=geometry.cell_type,
+        geometry_degree=geometry.degree,
+        degree=coefficient.degree,
+        quadrature_degree=coefficient.quadrature.degree,
+        lattice=domain.lattice.vectors,
+        points=whole["points"],
+        cells=whole["cells"][order],
+        phases=whole["phases"][order],
+        dofs=whole["dofs"][order],
+        basis=whole["basis"].swapaxes(0, 1),
+        amplitudes=[motion.amplitude for motion in coefficient.motions],
+        displacements=whole["displacements"].swapaxes(0, 1),
+        law_weights=law.weights,
+        law_matrices=whole["matrices"],
+        law_rows=whole["rows"][order],
+    )
+
+
+def _global(index_map: dolfinx.common.IndexMap, local: np.ndarray) -> np.ndarray:
+    return index_map.local_to_global(local.ravel().astype(np.int32)).reshape(local.shape)
+
+
+def _mean(coefficient: Coefficient, nodal: Array) -> Array:
+    """The mean of a finite-element field over the solid of the reference cell."""
+    domain, quadrature = coefficient.domain, coefficient.quadrature
+    dofs = domain.space(coefficient.degree, coefficient.kinematics.components).dofs
+    shapes = tabulate(domain.geometry.cell_type, coefficient.degree, quadrature.reference)[0]
+    integral = np.tensordot(quadrature.weights @ shapes, nodal[dofs[quadrature.cells]], 2)
+    return total(domain.comm, integral) / total(domain.comm, quadrature.weights.sum())

@@ -1,0 +1,144 @@
+"""The stiffness matrix of a cell at one parameter value, and its solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import SolverError
+from rb_dolfinx.fullorder.mesh.forms import Forms
+from rb_dolfinx.fullorder.terms import Field
+from rb_dolfinx.runtime.logs import log
+from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.solver import (
+    LinearSolver,
+    Options,
+    default_options,
+    multiply,
+    prefers_direct,
+    set_near_nullspace,
+)
+
+# Springs of this relative stiffness hold loose parts; refinement then removes their effect.
+_SPRING = 1e-13
+_MAX_REFINEMENTS = 30
+
+
+class MatrixSystem:
+    """The `System` of an assembled matrix K.
+
+    Args:
+        matrix: K to begin with, with the whole cell's sparsity. The system takes it over.
+        solves: About how many right-hand sides each matrix will serve.
+        symmetric: Whether the matrices are symmetric, if not as the coefficient.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        matrix: PETSc.Mat,
+        options: Options | None,
+        *,
+        solves: int = 1,
+        symmetric: bool | None = None,
+    ) -> None:
+        self._forms, self._space, coefficient = forms, forms.space, forms.coefficient
+        self._comm, domain, size = forms.space.comm, coefficient.domain, forms.space.size
+        self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
+        nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        self.direct = prefers_direct(
+            domain.dim, size, options, solves=solves, row_length=nonzeros / size
+        )
+        chosen = "pc_type" in {str(key).lstrip("-") for key in options or {}}
+        reason = "petsc_options" if chosen else f"{domain.dim}D, about {solves} solve(s) a matrix"
+        method = "a factorization" if self.direct else "an iterative solver"
+        log(self._comm, "%d unknowns on the mesh: %s (%s)", size, method, reason)
+        self._symmetric = symmetric = coefficient.symmetric if symmetric is None else symmetric
+        defaults = default_options(
+            self._comm, domain.dim, size, direct=self.direct, symmetric=symmetric
+        )
+        if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
+            defaults |= {"pc_factor_zeropivot": 0} if self.direct else {"ksp_divtol": 1e30}
+        if not self.direct and self._comm.size > 1 and self._space.components == 1:
+            # Squaring the graph across ranks costs more set-up than a scalar problem wins back.
+            defaults["pc_gamg_aggressive_square_graph"] = False
+        self._solver = LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)
+        self._matrix = matrix
+        if not self.direct and coefficient.kinematics.has_rotations:
+            fractions = domain.lattice.fractions(forms.space.points) - 0.5
+            modes = coefficient.kinematics.rigid_modes(fractions @ domain.lattice.vectors)
+            set_near_nullspace(self._comm, self._matrix, modes)
+        self._restrain()
+
+    def blank_matrix(self) -> PETSc.Mat:
+        """A zero matrix with the sparsity of K, which saves another system its assembly."""
+        return self._matrix.duplicate()
+
+    def assemble(self, field: Field) -> None:
+        """Make K the matrix of a field."""
+        matrix = self._forms.matrix(field)
+        matrix.copy(self._matrix, PETSc.Mat.Structure.SAME)
+        matrix.destroy()
+        self._restrain()
+
+    @contextmanager
+    def rewriting(self) -> Iterator[PETSc.Mat]:
+        """The matrix, for a block that overwrites its entries."""
+        yield self._matrix
+        self._restrain()
+
+    def apply(self, vector: Array, adjoint: bool = False) -> Array:
+        restrained = multiply(self._matrix, vector, transpose=adjoint)
+        return self._scale * (restrained - self._springs * vector)
+
+    def energy(self, vector: Array) -> float:
+        return abs(float(total(self._comm, vector @ self.apply(vector))))
+
+    def solve(
+        self, load: Array, rtol: float, *, adjoint: bool = False, binding: bool = False
+    ) -> Array:
+        options = {"adjoint": adjoint, "binding": binding}
+        if self._space.size == self._space.components:  # one node: K is nothing but round-off
+            return np.zeros_like(load)
+        solution = self._solver.solve(load / self._scale, rtol, **options)
+        if self._loose:
+            solution = self._without_springs(solution, rtol, options)
+        return self._space.centred(solution)
+
+    def _without_springs(self, solution: Array, rtol: float, options: dict[str, Any]) -> Array:
+        """Hand the load that the weak springs carry back to the solid, until it is negligible."""
+        step, energy = solution, self.energy(solution)
+        negligible = max(rtol, 1e-9) ** 2 * energy
+        for _ in range(_MAX_REFINEMENTS):
+            carried = self._springs * step
+            carried[self._space.anchors] = 0
+            step, previous = self._solver.solve(carried, 1e-3, **options), energy
+            energy = self.energy(step)
+            if energy > 0.9 * previous:  # only mechanisms are left, which the springs alone hold
+                break
+            solution = solution + step
+            if energy <= negligible:
+                break
+        return solution
+
+    def _restrain(self) -> None:
+        """Scale K to order one, and tie one node of each body to the ground."""
+        diagonal = self._matrix.getDiagonal()
+        self._scale = diagonal.max()[1] or 1.0
+        if not np.isfinite(diagonal.sum()):
+            raise SolverError("The stiffness matrix is not finite. Check the materials' units.")
+        self._matrix.scale(1 / self._scale)
+        relative, anchors = diagonal.array_r / self._scale, self._space.anchors
+        self._springs = _SPRING * self._loose * relative
+        # A node that is its own neighbour on all sides has no stiffness at all.
+        self._springs[anchors] = np.where(relative[anchors] > 1e-13, relative[anchors], 1.0)
+        diagonal.array[:] = self._springs
+        self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        diagonal.destroy()
+        self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        self._solver.set_matrix(self._matrix)

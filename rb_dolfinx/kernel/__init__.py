@@ -1,0 +1,1 @@
+"""From reduced arrays to the tensor and its bracket, for many points at once. NumPy alone."""
