@@ -25,7 +25,9 @@ def test_a_2d_cell_shows_each_phase_in_its_place_and_the_void():
     (polygons,) = ax.collections
     colour = ax.get_legend().get_patches()[1].get_facecolor()
     (index,) = np.flatnonzero((polygons.get_facecolors() == colour).all(axis=1))
-    np.testing.assert_allclose(polygons.get_paths()[index].vertices[:4].mean(0), [0.125, 0.375])
+    np.testing.assert_allclose(
+        polygons.get_paths()[index].vertices[:4].mean(0), [0.125, 0.375], rtol=1e-12
+    )
     assert ax.get_ylim()[1] >= 1
 
 
@@ -42,7 +44,7 @@ def test_the_polar_curve_is_youngs_modulus():
     result = rb.Elasticity(cell, {0: np.diag([4, 1, 0.5])}).solve()
     angle, modulus = rb.plot.stiffness(result).lines[0].get_data()
     c2, s2 = np.cos(angle) ** 2, np.sin(angle) ** 2
-    np.testing.assert_allclose(modulus, 1 / (c2**2 / 4 + s2**2 + 2 * c2 * s2))
+    np.testing.assert_allclose(modulus, 1 / (c2**2 / 4 + s2**2 + 2 * c2 * s2), rtol=1e-12)
 
 
 def test_the_surface_spans_the_extremes():

@@ -46,8 +46,10 @@ def test_a_version_1_model_opens_whole(name):
 
     point, strain = {key: values[0] for key, values in mu.items()}, np.ones(result.tensor.shape[1])
     stored, solved = (rb.localize(source, point, strain) for source in (model, problem))
-    np.testing.assert_allclose(stored.points, solved.points, atol=1e-14)
-    np.testing.assert_allclose(stored.stress, solved.stress, atol=0.05 * abs(solved.stress).max())
+    np.testing.assert_allclose(stored.points, solved.points, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(
+        stored.stress, solved.stress, rtol=0, atol=0.05 * abs(solved.stress).max()
+    )
 
 
 def test_a_false_bracket_is_withheld_and_the_tensor_kept(tmp_path):

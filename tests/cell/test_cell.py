@@ -133,7 +133,9 @@ def test_random_scans_with_islands_and_hinges(physics, shape, void, options):
         unit = np.eye(cell.dim) if physics is rb.Conduction else hooke(1, 0.3, cell.dim)
         matrices = {phase: 100 ** (phase - 1) * unit for phase in cell.volume_fractions}
         tensor = physics(cell, matrices, petsc_options=options).solve().tensor
-        np.testing.assert_allclose(tensor, homogenize(cell, matrices, singular=True), 0, 1e-9)
+        np.testing.assert_allclose(
+            tensor, homogenize(cell, matrices, singular=True), rtol=0, atol=1e-9
+        )
 
 
 def test_hinges_are_reported_for_elasticity():

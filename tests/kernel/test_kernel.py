@@ -21,6 +21,8 @@ def test_every_path_gives_the_dense_schur_complement(size, border, points, symme
         return (whole[:, size:, size:] + whole[:, size:, :size] @ x).transpose(1, 2, 0), x
 
     schur, x = dense(theta)
-    np.testing.assert_allclose(kernel.schur(theta), schur, atol=1e-10)
-    np.testing.assert_allclose(kernel.solve(theta)[0], schur, atol=1e-10)
-    np.testing.assert_allclose(kernel.solve(theta)[1][:size], x.transpose(1, 2, 0), atol=1e-12)
+    np.testing.assert_allclose(kernel.schur(theta), schur, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(kernel.solve(theta)[0], schur, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(
+        kernel.solve(theta)[1][:size], x.transpose(1, 2, 0), rtol=0, atol=1e-12
+    )

@@ -24,7 +24,7 @@ def test_a_curved_mesh_passes_the_patch_test_by_default(micrometre_model):
     everywhere = (lambda x: np.isfinite(x[0]), lambda x: x[0] - 2 * x[1])
     u = rb.MacroProblem(micrometre_model, mesh, dirichlet=[everywhere]).solve()
     nodes = u.function_space.tabulate_dof_coordinates()
-    np.testing.assert_allclose(u.x.array, nodes[:, 0] - 2 * nodes[:, 1], atol=1e-12)
+    np.testing.assert_allclose(u.x.array, nodes[:, 0] - 2 * nodes[:, 1], rtol=0, atol=1e-12)
 
 
 def test_an_epsilon_that_repeats_the_cells_size_is_reported(micrometre_model):

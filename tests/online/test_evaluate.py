@@ -15,7 +15,7 @@ def test_parameters_broadcast(paper_model):
     result = paper_model.evaluate(CENTRE | {"b1": b1, "theta": theta})
     assert result.tensor.shape == result.lower.shape == result.bound.shape == (3, 4, 2, 2)
     single = paper_model.evaluate(CENTRE | {"b1": 0.35, "theta": -0.1})
-    np.testing.assert_allclose(result.tensor[2, 2], single.tensor, atol=1e-14)
+    np.testing.assert_allclose(result.tensor[2, 2], single.tensor, rtol=0, atol=1e-14)
     assert single.tensor.shape == (2, 2)
 
 
@@ -23,8 +23,8 @@ def test_large_and_small_batches_agree(paper_model):
     mu = random_points(paper_model.parameters, 2500)
     large = paper_model.evaluate(mu)
     small = paper_model.evaluate({name: values[::100] for name, values in mu.items()})
-    np.testing.assert_allclose(large.tensor[::100], small.tensor, atol=1e-14)
-    np.testing.assert_allclose(large.lower[::100], small.lower, atol=1e-14)
+    np.testing.assert_allclose(large.tensor[::100], small.tensor, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(large.lower[::100], small.lower, rtol=0, atol=1e-14)
     np.testing.assert_array_equal(paper_model.evaluate(mu, bounds=False).tensor, large.tensor)
 
 
@@ -82,7 +82,7 @@ def test_a_missing_parameter_and_a_bad_size_are_named(paper_model):
 def test_round_off_at_the_ends_of_a_range_is_accepted(paper_model):
     ends = paper_model.evaluate(CENTRE | {"b1": [0.15, 0.35], "theta": [0.0, -0.99]})
     mu = CENTRE | {"b1": [0.15 - 1e-16, 0.35 + 1e-16], "theta": [1e-17, -0.99 - 2e-16]}
-    np.testing.assert_allclose(paper_model.evaluate(mu).tensor, ends.tensor, atol=1e-14)
+    np.testing.assert_allclose(paper_model.evaluate(mu).tensor, ends.tensor, rtol=0, atol=1e-14)
 
 
 def test_a_copy_of_a_model_has_the_same_gradient(paper_model, tmp_path):
@@ -117,5 +117,7 @@ def test_the_gradient_matches_differences_of_the_full_solve(case):
         step = 1e-5 * (high - low)
         above, below = (problem.solve(mu | {name: mu[name] + s}).tensor for s in (step, -step))
         expected = (above - below) / (2 * step)
-        np.testing.assert_allclose(single[name], expected, atol=1e-5 * np.abs(expected).max())
-        np.testing.assert_allclose(batch[name][-1], single[name], atol=1e-11)
+        np.testing.assert_allclose(
+            single[name], expected, rtol=0, atol=1e-5 * np.abs(expected).max()
+        )
+        np.testing.assert_allclose(batch[name][-1], single[name], rtol=0, atol=1e-11)

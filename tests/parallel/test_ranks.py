@@ -72,7 +72,9 @@ def test_the_saved_model_is_the_one_that_every_rank_has(folder, seen, name):
     for (ranks, _), values in seen.items():
         model = rb.load(folder / f"{ranks}ranks-{name}.npz")
         mu = {key: 0.3 * low + 0.7 * high for key, (low, high) in model.parameters.items()}
-        np.testing.assert_allclose(model.evaluate(mu).tensor, values[f"{name} tensor"], atol=1e-13)
+        np.testing.assert_allclose(
+            model.evaluate(mu).tensor, values[f"{name} tensor"], rtol=0, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("name", ["holes", "terms", "non-matching"])
@@ -91,7 +93,7 @@ def test_fields_saved_in_parallel_have_the_mean_stress_of_the_tensor(folder, out
 def test_a_model_saved_on_two_ranks_gives_the_same_macro_results(seen, case, quantity):
     for values in seen.values():
         np.testing.assert_allclose(
-            values[f"{case} {quantity}"], seen[1, 0][f"macro {quantity}"], atol=1e-9
+            values[f"{case} {quantity}"], seen[1, 0][f"macro {quantity}"], rtol=0, atol=1e-9
         )
 
 
@@ -99,7 +101,7 @@ def test_a_model_saved_on_two_ranks_gives_the_same_macro_results(seen, case, qua
 def test_other_macro_runs_agree(seen, case):
     for values in seen.values():
         np.testing.assert_allclose(
-            values[f"{case} fields"], seen[1, 0][f"{case} fields"], atol=1e-9
+            values[f"{case} fields"], seen[1, 0][f"{case} fields"], rtol=0, atol=1e-9
         )
 
 

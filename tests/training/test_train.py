@@ -112,7 +112,7 @@ def test_multigrid_is_chosen_for_a_large_3d_cell_and_agrees_with_a_factorization
     automatic = problem.solve().tensor
     assert "an iterative solver (3D" in caplog.text and "cg with gamg: " in caplog.text
     direct = problem.solve(petsc_options={"pc_type": "cholesky"}).tensor
-    np.testing.assert_allclose(automatic, direct, atol=1e-12)
+    np.testing.assert_allclose(automatic, direct, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("n", "degree", "direct"), [(12, 1, False), (6, 2, True)])
@@ -123,7 +123,7 @@ def test_at_equal_size_only_the_quadratic_elastic_cell_is_factorized(n, degree, 
     automatic = problem.solve().tensor
     assert ("a factorization" in caplog.text) == direct
     other = problem.solve(petsc_options={"pc_type": "gamg" if direct else "cholesky"}).tensor
-    np.testing.assert_allclose(automatic, other, atol=1e-10)
+    np.testing.assert_allclose(automatic, other, rtol=0, atol=1e-10)
 
 
 def test_a_cell_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
