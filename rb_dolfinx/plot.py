@@ -27,10 +27,17 @@ _COLOURS = 20
 
 
 def cell(cell: Cell, *, ax: Any = None) -> Any:
-    """Draw the phases of a cell. In 3D one octant is cut away. Every rank must call this.
+    """Draw the phases of a cell. In 3D one octant is cut away. Collective.
+
+    Args:
+        cell: The cell.
+        ax: The Matplotlib axes, 3D for a 3D cell; by default those of a new figure.
 
     Returns:
         The Matplotlib axes.
+
+    Raises:
+        InputError: ``cell`` is not a `Cell`.
     """
     from rb_dolfinx.cell.outline import frame, outline  # `stiffness` works without DOLFINx
 
@@ -67,8 +74,17 @@ def cell(cell: Cell, *, ax: Any = None) -> Any:
 def stiffness(result: Result, *, ax: Any = None) -> Any:
     """Draw Young's modulus against the direction of pull: a polar curve, or a surface in 3D.
 
+    Not collective.
+
+    Args:
+        result: The result of elasticity at one point.
+        ax: The Matplotlib axes, polar or 3D; by default those of a new figure.
+
     Returns:
         The Matplotlib axes.
+
+    Raises:
+        InputError: The result is not one non-singular stiffness.
     """
     if not isinstance(result, Result) or result.tensor.ndim != 2:
         raise InputError("Plot the result of one point, as from problem.solve(mu).")

@@ -27,8 +27,8 @@ from rb_dolfinx.runtime.parallel import comm_of, notify, together
 class Cell:
     """One period of a microstructure: a mesh, its phases and its lattice.
 
-    What is not meshed is a hole. Findings such as floating islands or faces that do not match
-    are reported as a `Notice`, and listed by ``print(cell)``.
+    What is not meshed is a hole. Findings such as floating islands or faces that do not match are
+    reported as a `Notice`, and listed by ``print(cell)``. Collective.
 
     Args:
         mesh: A DOLFINx mesh in 2D or 3D.
@@ -38,6 +38,13 @@ class Cell:
 
     Raises:
         InputError: The mesh is not one period of a solid.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> print(round(rb.Cell(mesh).volume_fractions[0], 6))
+        1.0
+        >>> print(round(rb.Cell.from_voxels([[0, 0], [0, 1]]).volume_fractions[1], 6))
+        0.25
     """
 
     def __init__(
@@ -91,12 +98,20 @@ class Cell:
     ) -> Cell:
         """Mesh a segmented image with one quadrilateral or hexahedron for each voxel.
 
+        Collective.
+
         Args:
             labels: Integers or booleans; ``labels[i, j, k]`` runs along y0, y1, y2.
             size: The cell's side lengths, or the longest one if the voxels are cubes. By
                 default the voxels are cubes and the longest side is 1.
             void: The label that is left unmeshed.
             comm: The ranks that share the cell.
+
+        Returns:
+            The cell, with the labels as its phases.
+
+        Raises:
+            InputError: The labels or the size are invalid, or no solid is left.
         """
         return cls(Domain(*mesh_voxels(comm, labels, size, void), {}, voxels=True))
 

@@ -22,6 +22,8 @@ from rb_dolfinx.runtime.solver import LinearSolver, default_options, multiply, p
 def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.Function:
     """A smooth periodic field that moves one boundary and leaves the others in place.
 
+    Collective.
+
     Args:
         cell: The cell.
         motion: The displacement of the boundary per unit amplitude: a callable of the
@@ -31,6 +33,9 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
 
     Returns:
         The harmonic extension, for `Displacements`.
+
+    Raises:
+        InputError: There is no such boundary, or the motion is not a periodic vector field.
     """
     domain = domain_of(cell)
     domain.require_unmoved()

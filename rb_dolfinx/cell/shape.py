@@ -41,9 +41,21 @@ class Motion:
 class Breakpoints:
     """Planes that move along the axes, with the cell stretched evenly between them.
 
+    Not collective.
+
     Args:
         moves: For each axis, a mapping from a plane's position in the mesh to a formula for its
             new position: ``{0: {0.25: "a", 0.75: "1 - a"}}``. The cell's faces stay in place.
+
+    Raises:
+        InputError: ``moves`` is not such a mapping.
+
+    Example:
+        >>> cell = rb.Cell.from_voxels([[0, 1], [0, 1]])  # two layers, normal to y1
+        >>> shape = rb.Breakpoints({1: {0.5: "a"}})
+        >>> problem = rb.Conduction(cell, {0: 1, 1: 3}, parameters={"a": (0.1, 0.9)}, shape=shape)
+        >>> problem.solve({"a": 0.25}).tensor.diagonal().round(6)
+        array([2.5, 2. ])
     """
 
     def __init__(self, moves: Mapping[int, Mapping[float, str | float]]) -> None:
@@ -79,10 +91,15 @@ class Breakpoints:
 class Displacements:
     """Periodic displacement fields of the mesh, each with a formula for its amplitude.
 
+    Not collective.
+
     Args:
         terms: Pairs ``(amplitude, field)``. A field is a vector-valued DOLFINx function, a UFL
             expression, or a callable of the coordinates ``y``, of shape ``(3, points)``. It moves
             the mesh's nodes. `extend_motion` makes one from the motion of a boundary.
+
+    Raises:
+        InputError: ``terms`` is not a list of pairs.
     """
 
     def __init__(self, terms: Sequence[tuple[str | float, Any]]) -> None:

@@ -25,7 +25,10 @@ from rb_dolfinx.runtime.threads import one_thread
 
 
 class Solution(Result):
-    """The result of a full solve, with its correctors."""
+    """The result of a full solve, with its correctors.
+
+    The first reading of `correctors` is collective; the rest is not.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,10 @@ class Solution(Result):
 
 
 class Problem:
-    """A cell problem with parameters: the base of `Conduction` and `Elasticity`."""
+    """A cell problem with parameters: the base of `Conduction` and `Elasticity`.
+
+    Making one and solving it are collective.
+    """
 
     def __init__(self, cell: Cell, coefficient: Coefficient, petsc_options: Options | None) -> None:
         self._cell, self._coefficient, self._options = cell, coefficient, petsc_options
@@ -74,7 +80,7 @@ class Problem:
         certificate: str | None = None,
         petsc_options: Options | None = None,
     ) -> Solution:
-        """Solve the finite-element problem at one point, with the true coefficient.
+        """Solve the finite-element problem at one point, with the true coefficient. Collective.
 
         Args:
             mu: A number for each parameter.
@@ -82,10 +88,18 @@ class Problem:
                 price of a second solve. It needs 2D conduction without holes.
             petsc_options: PETSc options in place of the problem's, such as ``{"pc_type": "lu"}``.
 
+        Returns:
+            A `Result` that also holds the ``correctors``.
+
         Raises:
             InputError: A parameter is unknown, missing, NaN or out of range.
             CertificateError: The certificate does not apply.
             SolverError: The solver did not converge.
+
+        Example:
+            >>> solution = rb.library.laminate().solve({"fraction": 0.5, "sigma": 3.0})
+            >>> solution.tensor.diagonal().round(6)  # the arithmetic and harmonic means
+            array([2. , 1.5])
         """
         coefficient, comm = self._coefficient, self._coefficient.domain.comm
         if certificate not in (None, "exact"):

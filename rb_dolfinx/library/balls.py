@@ -42,9 +42,26 @@ def disc(
 ) -> Conduction | Elasticity:
     """A "square" or "hexagonal" array of discs, one unit apart, centred on the origin.
 
-    A disc is the phase "inclusion", or a hole, and takes the share ``fraction`` of the area.
-    Half a side of the cell has ``n`` curved elements. The package's docstring describes the
-    other arguments.
+    A disc is the phase "inclusion", or a hole, and takes the share ``fraction`` of the area. Half a
+    side of the cell has ``n`` curved elements. Collective.
+
+    Args:
+        physics: "conduction" or "elasticity".
+        array: "square" or "hexagonal".
+        hole: Whether to leave a hole in place of the inclusion.
+        fraction: The range of the parameter ``fraction``.
+        n: The number of elements along half a side of the cell.
+        degree: The degree of the finite elements, 1 or 2.
+        materials: The material of each phase; `library` gives the defaults.
+        parameters: The ranges of the materials' parameters.
+        plane: "strain" or "stress", for 2D elasticity.
+        comm: The ranks that share the cell.
+
+    Returns:
+        The problem, to solve or to train.
+
+    Raises:
+        InputError: An argument is invalid, or neighbours touch within the range.
     """
     if array not in ("square", "hexagonal"):
         raise InputError(f"array must be 'square' or 'hexagonal', not {array!r}.")
@@ -71,7 +88,24 @@ def sphere(
     parameters: Parameters | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Conduction | Elasticity:
-    """A simple cubic array of spheres. The arguments are those of `disc`."""
+    """A simple cubic array of spheres. Collective.
+
+    Args:
+        physics: "conduction" or "elasticity".
+        hole: Whether to leave a hole in place of the inclusion.
+        fraction: The range of the parameter ``fraction``.
+        n: The number of elements along half a side of the cell.
+        degree: The degree of the finite elements, 1 or 2.
+        materials: The material of each phase; `library` gives the defaults.
+        parameters: The ranges of the materials' parameters.
+        comm: The ranks that share the cell.
+
+    Returns:
+        The problem, to solve or to train.
+
+    Raises:
+        InputError: An argument is invalid, or neighbours touch within the range.
+    """
     corners = lagrange("hexahedron", 1).points
     blocks = [corners * signs for signs in itertools.product((-0.5, 0.5), repeat=3)]
     cell, shape = _ball(comm, blocks, np.eye(3), fraction, n, hole)

@@ -23,11 +23,20 @@ def rectangular_inclusion(
 ) -> Conduction:
     """Boyaval's cell: the rectangle [b1, c1] × [b2, c2] conducts 1 + theta, and the matrix 1.
 
+    Collective.
+
     Args:
         n: The mesh has 2 n² linear triangles.
         delta: b1 and b2 range over 0.25 ± delta, and c1 and c2 over 0.75 ± delta.
         theta0: theta ranges over [-theta0, 0].
         comm: The ranks that share the cell.
+
+    Returns:
+        The problem, with the parameters b1, b2, c1, c2 and theta.
+
+    Raises:
+        InputError: An argument is invalid, or within the ranges the rectangle collapses, meets the
+            faces or stops conducting.
     """
     if not all(isinstance(value, Real) for value in (delta, theta0)):
         raise InputError(f"delta and theta0 must be numbers, not {delta!r} and {theta0!r}.")
@@ -56,8 +65,27 @@ def laminate(
 ) -> Conduction | Elasticity:
     """Two layers normal to the last axis. "inclusion" takes the share ``fraction``.
 
-    The correctors are piecewise linear, so the finite-element tensor is exact. The package's
-    docstring describes the other arguments.
+    The correctors are piecewise linear, so the finite-element tensor is exact. Collective.
+
+    Args:
+        physics: "conduction" or "elasticity".
+        dim: The dimension, 2 or 3.
+        fraction: The range of the parameter ``fraction``.
+        materials: The material of each phase; `library` gives the defaults.
+        parameters: The ranges of the materials' parameters.
+        plane: "strain" or "stress", for 2D elasticity.
+        comm: The ranks that share the cell.
+
+    Returns:
+        The problem, to solve or to train.
+
+    Raises:
+        InputError: An argument is invalid, or the shape folds over within the range.
+
+    Example:
+        >>> problem = rb.library.laminate(dim=3)
+        >>> problem.solve({"fraction": 0.5, "sigma": 3.0}).tensor.diagonal().round(6)
+        array([2. , 2. , 1.5])
     """
     require_dimension(dim)
     mesh = grid([graded_axis(2, [0.5])] * dim, lambda y: y[:, -1] < 0.5, TWO_PHASES)
@@ -81,9 +109,25 @@ def strut_lattice(
     """Struts of the phase "solid" along each axis, which cross at the centre of the unit cell.
 
     The parameters t0, t1 (and t2) are the struts' thickness measured along y0, y1 (and y2): the
-    strut that runs along y0 is t1 thick in 2D, and has the section t1 × t2 in 3D. Each ranges
-    over ``thickness``. A strut is ``n`` elements long and a third as many thick. The package's
-    docstring describes the other arguments.
+    strut that runs along y0 is t1 thick in 2D, and has the section t1 × t2 in 3D. Each ranges over
+    ``thickness``. A strut is ``n`` elements long and a third as many thick. Collective.
+
+    Args:
+        physics: "conduction" or "elasticity".
+        dim: The dimension, 2 or 3.
+        thickness: The range of each thickness.
+        n: The number of elements along a strut.
+        degree: The degree of the finite elements, 1 or 2.
+        materials: The material of each phase; `library` gives the defaults.
+        parameters: The ranges of the materials' parameters.
+        plane: "strain" or "stress", for 2D elasticity.
+        comm: The ranks that share the cell.
+
+    Returns:
+        The problem, to solve or to train.
+
+    Raises:
+        InputError: An argument is invalid, or the shape folds over within the range.
     """
     require_dimension(dim)
     low, high = 1 / 3, 2 / 3

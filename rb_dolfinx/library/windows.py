@@ -28,7 +28,7 @@ def window(
 ) -> Conduction:
     """The window A(x + h y) of a medium, repeated periodically (Boyaval's Theorem 1).
 
-    The parameters are the position x0, x1 (and x2) of the window's low corner.
+    The parameters are the position x0, x1 (and x2) of the window's low corner. Collective.
 
     Args:
         conductivity: A formula in x0, x1 (and x2), or a d × d nested list of them.
@@ -37,6 +37,12 @@ def window(
         n: The number of elements along a side.
         degree: The degree of the finite elements, 1 or 2.
         comm: The ranks that share the cell.
+
+    Returns:
+        The problem, to solve or to train.
+
+    Raises:
+        InputError: An argument is invalid, or the conductivity is not positive somewhere.
     """
     ends, side = real_array(box, "box"), real_array(h, "h")
     if ends.shape not in ((2, 2), (3, 2)) or side.ndim or not 0 < side < np.inf:

@@ -23,7 +23,7 @@ from rb_dolfinx.runtime.threads import one_thread
 
 
 class EffectiveField:
-    """A model's tensor as a coefficient of any DOLFINx form.
+    """A model's tensor as a coefficient of any DOLFINx form. Collective.
 
     Args:
         model: The cell model.
@@ -43,6 +43,14 @@ class EffectiveField:
 
     Raises:
         InputError: A parameter is unknown, missing, NaN or out of range.
+
+    Example:
+        >>> model = rb.train(rb.library.laminate())
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> field = rb.EffectiveField(model, mesh, {"fraction": 0.5, "sigma": lambda x: 1 + x[0]})
+        >>> form = dolfinx.fem.form(field.tensor[0, 0] * field.dx)  # ∫ 1 + x / 2
+        >>> print(round(mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)), 6))
+        1.25
     """
 
     result: Result
@@ -63,7 +71,21 @@ class EffectiveField:
     def samples(
         mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any], *, degree: int = 2
     ) -> dict[str, Array]:
-        """The parameter values that such a field asks for, to pass to ``train(samples=...)``."""
+        """The parameter values that such a field asks for, to pass to ``train(samples=...)``.
+
+        Collective.
+
+        Args:
+            mesh: The macro mesh.
+            mu: The field of each parameter, as for `EffectiveField`.
+            degree: The degree of the quadrature rule.
+
+        Returns:
+            For each name, its values at the quadrature points of all ranks.
+
+        Raises:
+            InputError: The mesh, a field or the degree is invalid.
+        """
         values = Sources(mesh, mu, _points(mesh, degree))()
         return {name: joined(comm_of(mesh), array.ravel()) for name, array in values.items()}
 
@@ -77,7 +99,19 @@ class EffectiveField:
         return self._worst
 
     def strain(self, u: Any) -> ufl.core.expr.Expr:
-        """What the tensor acts on: the gradient of ``u``, or its strain in Voigt order."""
+        """What the tensor acts on: the gradient of ``u``, or its strain in Voigt order.
+
+        Not collective.
+
+        Args:
+            u: A function, a trial or test function, or another UFL expression.
+
+        Returns:
+            A UFL vector, with engineering shear.
+
+        Raises:
+            InputError: ``u`` does not have the shape of the model's unknown.
+        """
         kinematics = self._kinematics
         if not is_ufl(u) or ufl.grad(u).ufl_shape != (*unknown_shape(kinematics), kinematics.dim):
             raise InputError(
@@ -87,7 +121,11 @@ class EffectiveField:
         return strain_of(kinematics.strain, u)
 
     def update(self) -> None:
-        """Evaluate the parameters and the model again, in one batch."""
+        """Evaluate the parameters and the model again, in one batch. Collective.
+
+        Raises:
+            InputError: A parameter is NaN or out of range.
+        """
         self._evaluate(self._sources(), self._bounds)
 
     def _set_up(

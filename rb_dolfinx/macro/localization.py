@@ -28,6 +28,8 @@ from rb_dolfinx.online.model import Model, parts_of
 class LocalFields:
     """Fields at the quadrature points of the deformed cell, whole on every rank.
 
+    Nothing in it is collective.
+
     Attributes:
         points: The points, of shape ``(elements, points, dim)``.
         weights: Their volumes as fractions of the cell, so weighted sums are averages.
@@ -45,7 +47,17 @@ class LocalFields:
     _kinematics: Kinematics = field(repr=False)
 
     def write(self, path: PathLike) -> None:
-        """Write each element's phase, mean strain and mean stress to a .vtu file, for ParaView."""
+        """Write each element's phase, mean strain and mean stress to a .vtu file, for ParaView.
+
+        Not collective: call it on one rank.
+
+        Args:
+            path: The file, whose name ends in .vtu.
+
+        Raises:
+            InputError: The name has another ending.
+            FileError: The file cannot be written.
+        """
         fields = {"strain": self.strain, "stress": self.stress}
         means = cell_means(self._kinematics, self.weights, fields)
         write_arrays(path, MPI.COMM_SELF, self._geometry, {}, {"phase": self.phases, **means})
@@ -62,7 +74,8 @@ def localize(
 ) -> LocalFields:
     """The fields inside the cell under a macroscopic strain or gradient.
 
-    The brackets bound the energy of their error, not their value at a point.
+    The brackets bound the energy of their error, not their value at a point. Collective for a
+    problem, but not for a model.
 
     Args:
         source: A model; or a problem, for the fields of a full solve.
@@ -70,6 +83,20 @@ def localize(
         strain: The mean strain in Voigt order, or the mean gradient.
         temperature: The temperature change, where there is thermal expansion.
         size: Use only this many of a model's basis functions.
+
+    Returns:
+        The strain and the stress at the quadrature points of the deformed cell.
+
+    Raises:
+        InputError: A parameter, the strain or the size is invalid, or there is a temperature but no
+            thermal expansion.
+
+    Example:
+        >>> model = rb.train(rb.library.laminate())
+        >>> fields = rb.localize(model, {"fraction": 0.5, "sigma": 3.0}, [0, 1])
+        >>> flux = fields.stress[..., 1]  # uniform across the layers
+        >>> print(flux.min().round(6), flux.max().round(6))
+        1.5 1.5
     """
     if isinstance(source, Problem):
         if size is not None:

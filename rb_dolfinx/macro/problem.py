@@ -55,9 +55,8 @@ class MacroProblem:
     component. A *where* is a callable that marks points of the boundary, or an array of facets.
 
     The bounds and `write` describe the last solve, whatever has changed since. `reconstruct` and
-    `localize` refuse once ``u``, the mesh, a parameter or the temperature has changed.
-
-    Under MPI every rank must call the methods, while any one rank may read the properties.
+    `localize` refuse once ``u``, the mesh, a parameter or the temperature has changed. The
+    constructor and the methods are collective, while any one rank may read the properties.
 
     Args:
         model: The cell model.
@@ -78,6 +77,20 @@ class MacroProblem:
         u: The solution.
         field: The `EffectiveField`, which `solve` updates.
         residuals: The relative residuals of the last Newton iteration; empty if linear.
+
+    Raises:
+        InputError: A field or a condition is invalid, or the Dirichlet conditions leave a constant
+            or a rigid motion free.
+
+    Example:
+        >>> model = rb.train(rb.library.laminate())
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> mu = {"fraction": 0.5, "sigma": 3.0}
+        >>> ends = [(lambda x: x[1] < 1e-9, 0.0), (lambda x: x[1] > 1 - 1e-9, 1.0)]
+        >>> problem = rb.MacroProblem(model, mesh, mu, dirichlet=ends)
+        >>> u = problem.solve()
+        >>> print(round(problem.energy_norm**2, 6))  # the conductivity across the layers
+        1.5
     """
 
     def __init__(
@@ -135,13 +148,30 @@ class MacroProblem:
     def samples(
         mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any], *, degree: int | None = None
     ) -> dict[str, Array]:
-        """The parameter values that such a problem asks for, to pass to ``train(samples=...)``."""
+        """The parameter values that such a problem asks for, to pass to ``train(samples=...)``.
+
+        Collective.
+
+        Args:
+            mesh: The macro mesh.
+            mu: The field of each parameter, as for `EffectiveField`.
+            degree: The degree of the Lagrange elements; by default that of the mesh's geometry.
+
+        Returns:
+            For each name, its values at the quadrature points of all ranks.
+
+        Raises:
+            InputError: The mesh, a field or the degree is invalid.
+        """
         return EffectiveField.samples(mesh, mu, degree=_rule(mesh, _degree(mesh, degree)))
 
     def solve(self) -> dolfinx.fem.Function:
-        """Solve with the current parameters and data, and return ``u``.
+        """Solve with the current parameters and data.
 
-        After any error, Ctrl-C included, ``u`` is as it was.
+        After any error, Ctrl-C included, ``u`` is as it was. Collective.
+
+        Returns:
+            The solution ``u``.
 
         Raises:
             InputError: A parameter is NaN or out of range, at the solution if it depends on it.
@@ -181,14 +211,39 @@ class MacroProblem:
         return self._solved().energy_norm
 
     def reconstruct(self, where: Any, *, epsilon: float) -> Reconstruction:
-        """The fine-scale solution at points or on a fine mesh; see `reconstruct`."""
+        """The fine-scale solution at points or on a fine mesh; see `reconstruct`. Collective.
+
+        Args:
+            where: Points of shape ``(points, dim)``, or a fine DOLFINx mesh.
+            epsilon: The period in the part over that of the cell.
+
+        Returns:
+            The fine-scale value and gradient.
+
+        Raises:
+            InputError: There is no solve yet, its data have changed since, or a point lies outside
+                the mesh.
+        """
         self._require_unchanged()
         return reconstruct(
             self._model, self.u, self._mu, where, epsilon=epsilon, temperature=self._temperature
         )
 
     def localize(self, x: Any) -> LocalFields:
-        """The strain and the stress inside the cell at one macro point; see `localize`."""
+        """The strain and the stress inside the cell at one macro point; see `localize`.
+
+        Collective.
+
+        Args:
+            x: The coordinates of the point.
+
+        Returns:
+            The fields in the cell there.
+
+        Raises:
+            InputError: There is no solve yet, its data have changed since, or the point lies
+                outside the mesh.
+        """
         self._require_unchanged()
         point = real_array(x, "x").reshape(1, -1)
         if point.size > 3:
@@ -198,7 +253,17 @@ class MacroProblem:
         return localize(self._model, state.mu.point(0), strain, temperature=heat.sum())
 
     def write(self, path: PathLike) -> None:
-        """Write u and each cell's strain, stress, tensor, bound and parameters to a .vtu file."""
+        """Write u and each cell's strain, stress, tensor, bound and parameters to a .vtu file.
+
+        Collective.
+
+        Args:
+            path: The file, whose name ends in .vtu.
+
+        Raises:
+            InputError: There is no solve yet, or the name has another ending.
+            FileError: The file cannot be written.
+        """
         solution, strains = self._solved(), self._kinematics.strains
         result, loads = solution.result, solution.loads
         stress = np.einsum("...ij,...j->...i", result.tensor, loads[..., :strains])

@@ -30,6 +30,8 @@ _CHUNK = 10_000
 class Reconstruction:
     """Fine-scale fields: arrays at points, or DOLFINx functions on a fine mesh.
 
+    Only `write` is collective.
+
     Attributes:
         value: u* + ε Σ w_i ∂_i u*. On a mesh it is continuous and linear.
         gradient: Its gradient to leading order, ∇u* + Σ ∇w_i ∂_i u*. On a mesh it is taken
@@ -43,7 +45,15 @@ class Reconstruction:
     solid: Any
 
     def write(self, path: PathLike) -> None:
-        """Write the fields on a fine mesh to a .vtu file, for ParaView."""
+        """Write the fields on a fine mesh to a .vtu file, for ParaView. Collective.
+
+        Args:
+            path: The file, whose name ends in .vtu.
+
+        Raises:
+            InputError: The fields are at points, or the name has another ending.
+            FileError: The file cannot be written.
+        """
         if not isinstance(self.value, dolfinx.fem.Function):
             raise InputError("Only a reconstruction on a mesh can be written.")
         geometry = Geometry.of(self.value.function_space.mesh)
@@ -65,6 +75,8 @@ def reconstruct(
 ) -> Reconstruction:
     """Put the microstructure's oscillations back into a homogenized solution.
 
+    Collective; each rank may ask for other points, or for none.
+
     Args:
         model: The cell model, trained or loaded.
         u: The homogenized solution.
@@ -74,8 +86,21 @@ def reconstruct(
             for a cell that is given in the part's units.
         temperature: The temperature change, for a model with thermal expansion.
 
+    Returns:
+        The fine-scale value and gradient: arrays at points, or functions on a mesh.
+
     Raises:
         InputError: A point lies outside the macro mesh, or a parameter is out of range there.
+
+    Example:
+        >>> model = rb.train(rb.library.laminate())
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
+        >>> u.interpolate(lambda x: x[1])
+        >>> mu = {"fraction": 0.5, "sigma": 3.0}
+        >>> fine = rb.reconstruct(model, u, mu, [[0.5, 0.52], [0.5, 0.57]], epsilon=0.1)
+        >>> fine.gradient[:, 1].round(6)  # the flux 1.5 over each layer's conductivity
+        array([0.5, 1.5])
     """
     parts = parts_of(model)
     kinematics = parts.kinematics

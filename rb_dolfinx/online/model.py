@@ -20,7 +20,10 @@ from rb_dolfinx.online.result import Result
 
 @dataclass(repr=False, eq=False)
 class Model:
-    """A reduced model of a cell problem. `train` and `load` make models."""
+    """A reduced model of a cell problem. `train` and `load` make models.
+
+    Nothing in it is collective: every rank holds the whole model.
+    """
 
     _parts: ModelParts
 
@@ -75,7 +78,7 @@ class Model:
         return self._parts.training.history
 
     def evaluate(self, mu: Any = None, *, bounds: bool = True, size: int | None = None) -> Result:
-        """The effective tensor at any number of points.
+        """The effective tensor at any number of points. Not collective.
 
         Args:
             mu: A scalar or an array for each parameter. They broadcast against each other. A
@@ -83,9 +86,18 @@ class Model:
             bounds: Whether to compute the bracket too.
             size: Use only this many basis functions: faster, with a wider bracket.
 
+        Returns:
+            The tensors, of shape ``(..., m, m)``, with their brackets if asked for.
+
         Raises:
             InputError: A parameter is unknown, missing, NaN or out of range, or has units.
             CertificateError: The lower bound lies above the tensor by more than round-off.
+
+        Example:
+            >>> model = rb.train(rb.library.laminate())
+            >>> result = model.evaluate({"fraction": 0.5, "sigma": [3.0, 4.0]})
+            >>> result.tensor[:, 1, 1].round(6)  # across the layers: 2 sigma / (1 + sigma)
+            array([1.5, 1.6])
         """
         parts, reduced = self._parts, self._parts.reduced_at(size)
         batch = parts.ranges.check(mu)
@@ -97,8 +109,8 @@ class Model:
     def gradient(self, mu: Any) -> dict[str, Array]:
         """∂tensor/∂name for each parameter, exact for the reduced tensor.
 
-        At a kink it is the derivative from the right, and at the upper end of a range that from
-        the left. Where a formula jumps, it is the slope of the branch on that side.
+        At a kink it is the derivative from the right, and at the upper end of a range that from the
+        left. Where a formula jumps, it is the slope of the branch on that side. Not collective.
 
         Args:
             mu: The points, as for `evaluate`.
@@ -108,13 +120,22 @@ class Model:
 
         Raises:
             InputError: A parameter is refused as by `evaluate`, or a derivative is infinite.
+
+        Example:
+            >>> model = rb.train(rb.library.laminate())
+            >>> slopes = model.gradient({"fraction": 0.5, "sigma": 3.0})
+            >>> slopes["sigma"].diagonal().round(6)  # 1 / 2 and 2 / (1 + sigma)²
+            array([0.5  , 0.125])
         """
         strains = self._parts.kinematics.strains
         slopes = self._parts.reduced.gradient(self._parts.ranges.check(mu))[..., :strains, :strains]
         return dict(zip(self.parameters, np.moveaxis(slopes, -3, 0), strict=True))
 
     def save(self, path: PathLike) -> None:
-        """Write the model to one file, atomically. It needs no other rank.
+        """Write the model to one file, atomically. Not collective: one rank may call it alone.
+
+        Args:
+            path: The file, which `load` reads.
 
         Raises:
             FileError: The file cannot be written. An older file at ``path`` stays whole.
@@ -151,10 +172,22 @@ def load(path: PathLike) -> Model:
     """Read a model. This needs NumPy alone, and runs no code from the file.
 
     If the file shows its own bracket to be false, a `Notice` says so. The model then gives its
-    tensor and gradient, is not ``certified``, and refuses to give bounds.
+    tensor and gradient, is not ``certified``, and refuses to give bounds. Not collective.
+
+    Args:
+        path: A file that `Model.save` wrote.
+
+    Returns:
+        The model.
 
     Raises:
         FileError: The file is missing, truncated, foreign, or from a newer release.
+
+    Example:
+        >>> rb.train(rb.library.laminate()).save("laminate.npz")
+        >>> model = rb.load("laminate.npz")
+        >>> model.evaluate({"fraction": 0.5, "sigma": 3.0}).tensor.diagonal().round(6)
+        array([2. , 1.5])
     """
     parts = read_model(path)
     if parts.bracket_fault:

@@ -22,11 +22,18 @@ _PROVEN_SHARE = 0.1
 class Result:
     """The effective tensor at one or many points, with its bracket.
 
-    `Model.evaluate` and `Problem.solve` make results. Below, A_h is the finite-element tensor,
-    or the tensor of the continuous cell problem under the "exact" certificate.
+    `Model.evaluate` and `Problem.solve` make results. Below, A_h is the finite-element tensor, or
+    the tensor of the continuous cell problem under the "exact" certificate. Nothing in it is
+    collective.
 
     Attributes:
         certified: Whether the bracket is proven, as opposed to estimated or left out.
+
+    Example:
+        >>> model = rb.train(rb.library.laminate())
+        >>> result = model.evaluate({"fraction": 0.5, "sigma": 3.0})
+        >>> print(result.lower[1, 1].round(6), result.tensor[1, 1].round(6), result.certified)
+        1.5 1.5 True
     """
 
     def __init__(self, energies: Energies) -> None:
@@ -101,7 +108,13 @@ class Result:
         """Young's moduli "Ex", Poisson's ratios "nuxy" and shear moduli "Gxy", by direction.
 
         "nuxy" is the contraction along y under a pull along x. In plane strain these are the
-        constants of the material as it is held out of plane.
+        constants of the material as it is held out of plane. Not collective.
+
+        Returns:
+            For each name, an array with one value for each point.
+
+        Raises:
+            InputError: The result is not of elasticity, or the stiffness is singular.
         """
         compliance = self._compliance
         axes = "xyz"[: self._kinematics.dim]
@@ -115,7 +128,20 @@ class Result:
         return constants
 
     def young_modulus(self, direction: Any) -> Array:
-        """Young's modulus under a pull along ``direction``, which broadcasts against the points."""
+        """Young's modulus under a pull along ``direction``, which broadcasts against the points.
+
+        Not collective.
+
+        Args:
+            direction: Non-zero vectors of any length, of shape ``(..., dim)``.
+
+        Returns:
+            The modulus for each point and direction.
+
+        Raises:
+            InputError: A direction is invalid, the result is not of elasticity, or the stiffness is
+                singular.
+        """
         kinematics, ray = self._kinematics, real_array(direction, "direction")
         if ray.shape[-1:] != (kinematics.dim,) or not (
             np.isfinite(ray).all() and ray.any(-1).all()

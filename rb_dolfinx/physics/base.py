@@ -68,7 +68,7 @@ class Physics(Problem):
         degree: int = 1,
         petsc_options: Options | None = None,
     ) -> Self:
-        """The problem whose coefficient is Σ formula × expression.
+        """The problem whose coefficient is Σ formula × expression. Collective.
 
         Args:
             cell: The cell.
@@ -78,6 +78,12 @@ class Physics(Problem):
             parameters: The range ``(low, high)`` of each parameter.
             degree: The degree of the finite elements, 1 or 2.
             petsc_options: PETSc options for the solves, in place of the automatic choice.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: A term is invalid, or the sum is not positive somewhere in the range.
         """
         construct: Callable[..., Self] = cls  # with the arguments of a subclass
         return construct(cell, _WrittenOut(terms, degree, petsc_options), parameters=parameters)

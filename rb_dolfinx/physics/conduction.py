@@ -17,7 +17,7 @@ from rb_dolfinx.runtime.solver import Options
 
 
 class Conduction(Physics):
-    """The cell problem of a conductivity.
+    """The cell problem of a conductivity. Collective.
 
     Args:
         cell: The cell.
@@ -32,6 +32,12 @@ class Conduction(Physics):
     Raises:
         InputError: A phase has no material, a material is not positive somewhere in the range,
             or the shape folds over.
+
+    Example:
+        >>> cell = rb.Cell.from_voxels([[0, 1], [0, 1]])  # two layers, normal to y1
+        >>> problem = rb.Conduction(cell, {0: 1.0, 1: "k"}, parameters={"k": (1, 10)})
+        >>> problem.solve({"k": 3}).tensor.diagonal().round(6)  # the arithmetic and harmonic means
+        array([2. , 1.5])
     """
 
     def __init__(

@@ -35,6 +35,8 @@ _IN_PLANE = [0, 1, 5]
 class Isotropic:
     """An isotropic solid, by one pair of its 3D constants. Each may be a number or a formula.
 
+    Not collective.
+
     Attributes:
         E: Young's modulus, with ``nu``.
         nu: Poisson's ratio.
@@ -43,6 +45,9 @@ class Isotropic:
         K: The bulk modulus, with ``G``.
         G: The shear modulus.
         alpha: The linear coefficient of thermal expansion.
+
+    Raises:
+        InputError: The constants are not exactly one of the three pairs.
     """
 
     E: Constant = None
@@ -107,6 +112,8 @@ class Isotropic:
 class Anisotropic:
     """A solid by its Voigt matrix. Without ``alpha``, the matrix alone serves as well.
 
+    Not collective.
+
     Attributes:
         stiffness: A symmetric 6 × 6 nested list of numbers or formulas. In 2D it is reduced to
             plane strain or stress; a 3 × 3 one is taken as it is.
@@ -134,7 +141,7 @@ class Anisotropic:
 
 
 class Elasticity(Physics):
-    """The cell problem of a stiffness.
+    """The cell problem of a stiffness. Collective.
 
     Args:
         cell: The cell.
@@ -150,6 +157,12 @@ class Elasticity(Physics):
     Raises:
         InputError: A phase has no material, a material is not positive somewhere in the range,
             or the shape folds over.
+
+    Example:
+        >>> cell = rb.Cell.from_voxels([[0, 1], [0, 1]])  # two layers, normal to y1
+        >>> materials = {0: rb.Isotropic(E=1, nu=0), 1: rb.Isotropic(E=3, nu=0)}
+        >>> rb.Elasticity(cell, materials).solve().tensor.diagonal().round(6)
+        array([2.  , 1.5 , 0.75])
     """
 
     def __init__(

@@ -53,9 +53,9 @@ def train(
 ) -> Model:
     """Build a reduced model with the greedy algorithm (Boyaval's Algorithm 2).
 
-    The greedy adds the snapshot with the widest bracket. When the training sample meets ``tol``
-    it checks fresh points, and goes on with those that fail. If it ends above ``tol``, it says
-    so with a `ToleranceWarning`; the model's bounds hold all the same.
+    The greedy adds the snapshot with the widest bracket. When the training sample meets ``tol`` it
+    checks fresh points, and goes on with those that fail. If it ends above ``tol``, it says so with
+    a `ToleranceWarning`; the model's bounds hold all the same. Collective.
 
     Args:
         problem: The cell problem.
@@ -71,11 +71,21 @@ def train(
         petsc_options: PETSc options in place of the problem's.
         progress: Whether to show a progress bar. By default it appears after a second.
 
+    Returns:
+        The model, whole on every rank.
+
     Raises:
         InputError: An argument is invalid, or the interpolation does not converge.
         CertificateError: The certificate does not apply.
         FileError: The checkpoint cannot be written, or belongs to another problem.
         SolverError: A solver did not converge, or the job does not fit in memory.
+
+    Example:
+        >>> model = rb.train(rb.library.laminate(), tol=1e-6)
+        >>> print(model.certified, model.converged)
+        True True
+        >>> model.evaluate({"fraction": 0.5, "sigma": 3.0}).tensor.diagonal().round(6)
+        array([2. , 1.5])
     """
     if not isinstance(tol, Real) or not 0 <= tol < np.inf:
         raise InputError(f"tol must be a finite number, zero or more, not {tol!r}.")
