@@ -38,6 +38,8 @@ _ELEMENTS = {
 }
 # Gmsh writes these at order 2 under the keyword of order 1, with the nodes in its own order.
 _GMSH_SIZES = {"quadrilaterals": (8, 9), "hexahedra": (20, 27)}
+# So many vertices may be mere points of construction, such as the centres of arcs.
+_STRAY_VERTICES = 8
 _KEYWORD = re.compile(r"(?<!\S)(?!nan\b|inf\b|infinity\b)([a-z]\w+)(?!\S)")
 _OTHER_ELEMENTS = re.compile(rf"(?:{'|'.join(_ELEMENTS)})[pq]\d|poly")
 
@@ -66,8 +68,19 @@ def read_medit(path: Path, phases: Selection) -> RawMesh:
         elif _OTHER_ELEMENTS.match(keyword):
             raise FileError(f"its section {keyword!r} is not supported")
     cells = renumbered(without_boundary(blocks), np.arange(len(points)) + 1)
-    mesh = RawMesh(points, cells, notices=loose_element_notices(blocks))
-    return with_chosen_groups(mesh, phases, "element reference")
+    notices = [*loose_element_notices(blocks), *_left_out_notices(points, cells)]
+    return with_chosen_groups(RawMesh(points, cells, notices=notices), phases, "element reference")
+
+
+def _left_out_notices(points: Floats, cells: list[Block]) -> list[str]:
+    """Gmsh omits prisms and pyramids. All that shows it is their vertices, which it keeps."""
+    unused = len(points) - len(np.unique(np.concatenate([block.nodes.ravel() for block in cells])))
+    if unused <= _STRAY_VERTICES or not (points[:, 2:] != points[:1, 2:]).any():
+        return []
+    return [
+        f"{unused} of the file's {len(points)} vertices belong to no cell, so cells may be "
+        "missing. Gmsh leaves prisms and pyramids out of Medit files: save such a mesh as .msh."
+    ]
 
 
 def _table(keyword: str, body: str, *widths: int) -> Floats:

@@ -81,6 +81,28 @@ def test_an_orientation_turns_with_its_instance(read):
     assert centres(data) == {"ply.I1": [[0.5, 0.5], [1.5, 0.5]], "ply.I3": [[-0.5, 0.5]]}
 
 
+@pytest.mark.parametrize(
+    ("members", "expected"),
+    [
+        ("1", {"A": [[0.5, 0.5]], "B": [[1.5, 0.5]]}),
+        ("1, 2", {"A": [[0.5, 0.5]], "B": [[1.5, 0.5]]}),
+        ("3", {"A": [[0.5, 0.5]], "B": [[1.5, 0.5]], "Assembly.A": [[2.5, 0.5]]}),
+    ],
+)
+def test_a_part_keeps_a_set_name_that_the_assembly_reuses(read, members, expected):
+    part = strip(3) + "*Elset, elset=A\n1\n*Elset, elset=B\n2\n"
+    data = read(assembly(part, "", rest=f"*Elset, elset=A, instance=I1\n{members}\n"))
+    assert centres(data) == expected
+    assert (data.names["A"], data.names["B"]) == (1, 2)
+
+
+def test_names_after_a_stray_comma_are_data(read):
+    sets = "*Elset, elset=one,\nunsorted, gen\n1, 1\n*Elset, elset=A,\none\n"
+    assert centres(read(strip() + sets, "A")) == {"A": [[0.5, 0.5]]}
+    for options in (",", ",\nno rotation"):
+        assert len(read(tie("1, 0, 0", options=options)).points) == 9
+
+
 def test_choice_among_the_name_spaces(read):
     part = strip() + "*Elset, elset=A\n1\n*Elset, elset=B\n2\n"
     sets = "*Elset, elset=A\nI1.B, I2.2\n*Elset, elset=top, instance=I2\nA\n"

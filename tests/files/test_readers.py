@@ -405,6 +405,16 @@ def test_files_of_dolfinx(tmp_path, cell_type, degree):
     assert volumes(read_mesh(next(tmp_path.glob("a*.vtu")))) == {0: left + right}
 
 
+@pytest.mark.parametrize(("layers", "is_noticed"), [(3, False), (4, True)])
+@pytest.mark.parametrize("cells", ["Quadrilaterals 1 1 2 4 3 1", "Hexahedra 1 1 2 4 3 5 6 8 7 1"])
+def test_medit_files_that_lack_cells_get_a_notice(tmp_path, cells, layers, is_noticed):
+    layers += cells.startswith("Hexahedra")
+    rows = [f"{x} {y} {z} 0" for z, y, x in itertools.product(range(layers), (0, 1), (0, 1))]
+    text = "\n".join(["Dimension 3", f"Vertices {len(rows)}", *rows, cells, "End"])
+    notices = read_mesh(write_text(tmp_path / "a.mesh", text)).notices
+    assert [notice.startswith("12 of the file's") for notice in notices] == [True] * is_noticed
+
+
 def test_medit_keeps_double_precision_and_skips_other_sections(tmp_path):
     text = """MeshVersionFormatted 1 # Triangles follow
     Dimension

@@ -45,6 +45,14 @@ _PARAMETERS = {
     "TIE": ("NAME", "POSITIONTOLERANCE", "TIEDNSET", "TYPE"),
     "ORIENTATION": ("NAME", "SYSTEM", "DEFINITION"),
 }
+# The parameters that take no value, for the keywords whose data lines may begin with a name.
+_FLAGS = {
+    "NSET": ("GENERATE", "INTERNAL", "UNSORTED"),
+    "ELSET": ("GENERATE", "INTERNAL", "UNSORTED"),
+    "SURFACE": ("INTERNAL",),
+    "TIE": ("NOROTATION", "NOTHICKNESS"),
+    "EMBEDDED ELEMENT": (),
+}
 
 
 @dataclass(frozen=True)
@@ -104,11 +112,22 @@ def _lines(text: str) -> list[str]:
     """Return the lines that are not comments, with each continued keyword on one line."""
     lines = [""]
     for line in map(str.strip, text.split("\n")):
-        if lines[-1].startswith("*") and lines[-1].endswith(",") and line[:1].isalpha():
+        if lines[-1].startswith("*") and lines[-1].endswith(",") and _continues(lines[-1], line):
             lines[-1] += line
         elif line and not line.startswith("**"):
             lines.append(line)
     return lines[1:]
+
+
+def _continues(keyword_line: str, line: str) -> bool:
+    """Tell more parameters from a data line that follows a stray comma."""
+    if not line[:1].isalpha():
+        return False
+    flags = _FLAGS.get(_card(keyword_line).keyword)
+    if flags is None or "=" in line:
+        return True
+    words = ("".join(item.upper().split()) for item in fields(line))
+    return all(any(flag.startswith(word) for flag in flags) for word in words)
 
 
 def _card(line: str) -> Card:

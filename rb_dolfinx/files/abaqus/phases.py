@@ -39,7 +39,7 @@ def find_phases(
         for item in sets
         if not item.name.startswith("_") and not re.fullmatch(GMSH_SETS, item.name)
     ]
-    phases = _named(model, candidates)
+    phases = _named(model, _without_repeats(candidates))
     if selection is not None:
         phases = {str(choice): _chosen(model, sets, phases, choice) for choice in selection}
     sections = [item.section[1] for item in with_section if item.section]
@@ -66,20 +66,35 @@ def _filled_sets(model: Model, cells: Integers) -> list[_Set]:
     return sorted(sets, key=lambda item: (cells[item.rows[0]] // LABELS_PER_SCOPE, not item.key[0]))
 
 
+def _without_repeats(sets: list[_Set]) -> list[_Set]:
+    """Leave out the assembly's sets that only restate the parts' sets of the same name."""
+    in_parts = defaultdict(list)
+    for item in sets:
+        if item.key[0]:
+            in_parts[item.key[1]].append(item)
+    restated = {(0, name): _rows(items) for name, items in in_parts.items()}
+    return [
+        item
+        for item in sets
+        if item.section or not np.array_equal(item.rows, restated.get(item.key, ()))
+    ]
+
+
 def _named(model: Model, sets: list[_Set]) -> dict[str, Integers]:
     """Make one phase of the sets that share both their name and everything in their section."""
     parts = defaultdict(set)
     spelling: dict[str, str] = {}
     for item in sets:
-        parts[item.key[1]].add(model.scopes[item.key[0]].part)
+        if item.key[0]:
+            parts[item.key[1]].add(model.scopes[item.key[0]].part)
         spelling.setdefault(item.key[1], item.name)
     groups: dict[tuple[str, Hashable], list[_Set]] = defaultdict(list)
     for item in sets:
-        name = spelling[item.key[1]]
+        name, owner = spelling[item.key[1]], model.scopes[item.key[0]].part
         if name.startswith("_") and (material := _option(item, "MATERIAL")):
             name = material
-        elif len(parts[item.key[1]]) > 1:
-            name = f"{model.scopes[item.key[0]].part}.{name}"
+        elif parts[item.key[1]] - {owner}:  # the assembly takes no name away from a part
+            name = f"{owner}.{name}"
         groups[name, item.section and _signature(model, *item.section)].append(item)
     namesakes = defaultdict(list)
     for (name, _), group in groups.items():
