@@ -16,6 +16,7 @@ from rb_dolfinx.cell.builder import distribute, mesh_voxels
 from rb_dolfinx.cell.domain import LISTED_PHASES, Domain
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
@@ -113,17 +114,17 @@ class Cell:
         Raises:
             InputError: The labels or the size are invalid, or no solid is left.
         """
-        return cls(Domain(*mesh_voxels(comm, labels, size, void), {}, voxels=True))
+        return cls(MeshDomain(*mesh_voxels(comm, labels, size, void), {}, voxels=True))
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The DOLFINx mesh."""
-        return self._domain.mesh
+        return self._domain.meshed.mesh
 
     @property
     def tags(self) -> dolfinx.mesh.MeshTags:
         """The phase of each owned cell."""
-        phases = self._domain.phases
+        phases = self._domain.meshed.phases
         narrow = phases.astype(np.int32)
         fits = -(2**31) <= min(self._domain.fractions) and max(self._domain.fractions) < 2**31
         cells = np.arange(len(phases), dtype=np.int32)
@@ -153,7 +154,7 @@ class Cell:
         domain = self._domain
         shares = [*domain.fractions.items()]
         lines = [
-            f"{self.dim}D cell of {domain.size:,} {domain.geometry.cell_type} elements",
+            f"{self.dim}D cell of {domain.size:,} {domain.cell_type} elements",
             f"  lattice {np.array2string(self.lattice, precision=6, separator=', ')}".replace(
                 "\n", ""
             ),
@@ -169,7 +170,7 @@ class Cell:
 def cell_from_arrays(comm: MPI.Comm, data: MeshData | None, lattice: Any = None) -> Cell:
     """The cell of the mesh that rank 0 holds."""
     names, repairs = comm.bcast(data and (data.names, data.notices))
-    domain = Domain(*distribute(comm, data), lattice, names)
+    domain = MeshDomain(*distribute(comm, data), lattice, names)
     domain.notices[:0] = repairs
     return Cell(domain)
 
@@ -191,7 +192,7 @@ def _analysed(mesh: Any, tags: Any, lattice: Any, names: Any) -> Domain:
         raise InputError(f"names must map names to phase numbers, not be {names!r}.")
     with together(comm_of(mesh)):
         phases = _phases(mesh, tags)
-    return Domain(mesh, phases, lattice, names)
+    return MeshDomain(mesh, phases, lattice, names)
 
 
 def _snapped(data: MeshData, vectors: Any) -> MeshData:

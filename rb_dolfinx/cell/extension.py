@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.cell.cell import Cell, domain_of
-from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import lagrange
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import allowed_jump, on_nodes
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.runtime import jit
@@ -37,7 +37,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     Raises:
         InputError: There is no such boundary, or the motion is not a periodic vector field.
     """
-    domain = domain_of(cell)
+    domain = domain_of(cell).meshed
     domain.require_unmoved()
     comm, geometry = domain.comm, domain.geometry
     space = domain.space(geometry.degree, 1)
@@ -85,7 +85,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     return result
 
 
-def _boundary_nodes(domain: Domain, phase: Any) -> tuple[np.ndarray, np.ndarray]:
+def _boundary_nodes(domain: MeshDomain, phase: Any) -> tuple[np.ndarray, np.ndarray]:
     """Masks over each cell's nodes: on the boundary that moves, and on any boundary."""
     geometry, surface = domain.geometry, domain.surface
     space = domain.space(geometry.degree, 1)

@@ -13,7 +13,7 @@ from rb_dolfinx.runtime.parallel import joined, largest, smallest
 
 def outline(cell: Cell) -> tuple[Array, np.ndarray, dict[int, str]]:
     """The elements in 2D, or the surface without one octant in 3D; their phases; and captions."""
-    domain = domain_of(cell)
+    domain = domain_of(cell).meshed
     comm, geometry = domain.comm, domain.geometry
     faces = np.array(basix.topology(basix.CellType[geometry.cell_type])[2])
     faces = faces if geometry.is_simplex else faces[:, [0, 1, 3, 2]]

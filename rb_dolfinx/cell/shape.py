@@ -12,9 +12,9 @@ import dolfinx
 import numpy as np
 import ufl
 
-from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.lattice import describe_place
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.surface import averaged
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
@@ -63,7 +63,7 @@ class Breakpoints:
             raise InputError("Breakpoints takes {axis: {position: formula}}, as {0: {0.25: 'a'}}.")
         self._moves = {axis: dict(planes) for axis, planes in moves.items()}
 
-    def _motions(self, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
+    def _motions(self, domain: MeshDomain, scope: Mapping[str, Formula]) -> list[Motion]:
         points, motions = domain.geometry.points, []
         for axis, planes in self._moves.items():
             if axis >= domain.dim:
@@ -108,17 +108,15 @@ class Displacements:
         except (TypeError, ValueError):
             raise InputError("Displacements takes a list of (amplitude, field) pairs.") from None
 
-    def _motions(self, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
+    def _motions(self, domain: MeshDomain, scope: Mapping[str, Formula]) -> list[Motion]:
         return [Motion(parse(a, scope), on_nodes(domain, field)) for a, field in self._terms]
 
 
 Shape = Breakpoints | Displacements
 
 
-def motions_of(shape: Shape | None, domain: Domain, scope: Mapping[str, Formula]) -> list[Motion]:
+def motions_of(shape: Shape, domain: MeshDomain, scope: Mapping[str, Formula]) -> list[Motion]:
     """The terms of a shape map, checked to be periodic."""
-    if shape is None:
-        return []
     if not isinstance(shape, Shape):
         raise InputError(f"shape must be Breakpoints or Displacements, not {shape!r}.")
     return [
@@ -127,7 +125,7 @@ def motions_of(shape: Shape | None, domain: Domain, scope: Mapping[str, Formula]
     ]
 
 
-def allowed_jump(domain: Domain) -> float:
+def allowed_jump(domain: MeshDomain) -> float:
     """How much a periodic field may differ across the faces, relative to its size.
 
     Nodes that match only up to rounding, or not at all, sample it at different places.
@@ -135,7 +133,7 @@ def allowed_jump(domain: Domain) -> float:
     return 0.05 if domain.surface.seams else 1e-3
 
 
-def on_nodes(domain: Domain, field: Any) -> Array:
+def on_nodes(domain: MeshDomain, field: Any) -> Array:
     """A vector field's values at the nodes of the mesh's geometry."""
     geometry, dim = domain.geometry, domain.dim
     wanted = f"A displacement must be a finite vector field with {dim} components"
@@ -187,7 +185,7 @@ def _is_move(axis: Any, planes: Any) -> bool:
     return int(axis) >= 0 and all(isinstance(p, Real) and math.isfinite(p) for p in planes)
 
 
-def _faces(domain: Domain, axis: int) -> tuple[float, float]:
+def _faces(domain: MeshDomain, axis: int) -> tuple[float, float]:
     """The ends of the cell along an axis: those of the mesh, unless a layer of void lies beyond."""
     along, corners = domain.geometry.points[:, axis], domain.lattice.corners()[:, axis]
     low, high = smallest(domain.comm, along), largest(domain.comm, along)
@@ -196,7 +194,7 @@ def _faces(domain: Domain, axis: int) -> tuple[float, float]:
     return corners.min(), corners.max()
 
 
-def _mesh_plane(domain: Domain, axis: int, position: float, length: float) -> float:
+def _mesh_plane(domain: MeshDomain, axis: int, position: float, length: float) -> float:
     """The mesh's own coordinate of a plane that no element may straddle."""
     along, tolerance = domain.geometry.points[:, axis], 1e-5 * length
     spans = along[domain.geometry.cells] - position
@@ -211,7 +209,7 @@ def _mesh_plane(domain: Domain, axis: int, position: float, length: float) -> fl
     return float(nearest if np.isfinite(nearest) else position)
 
 
-def _periodic(domain: Domain, displacement: Array, index: int) -> Array:
+def _periodic(domain: MeshDomain, displacement: Array, index: int) -> Array:
     """The field as the constraint ties it, so that opposite faces move together."""
     comm, geometry = domain.comm, domain.geometry
     space, given = domain.space(geometry.degree, 1), displacement[geometry.cells]
@@ -233,7 +231,7 @@ def _periodic(domain: Domain, displacement: Array, index: int) -> Array:
     return _nodal(domain, tied) if anywhere(comm, jump > 1e-8 * size) else displacement
 
 
-def _nodal(domain: Domain, by_cell: Array) -> Array:
+def _nodal(domain: MeshDomain, by_cell: Array) -> Array:
     """Vectors at each cell's nodes, averaged over the cells around each node."""
     index_map, cells = domain.mesh.geometry.index_map(), domain.geometry.cells
     return np.transpose([averaged(index_map, cells, by_cell[..., i]) for i in range(domain.dim)])

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import Motion
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.parameters import Ranges
@@ -23,11 +24,14 @@ VOID_ADVICE = "Leave empty space out of the mesh: pass its phase as `void` when 
 
 @dataclass(frozen=True)
 class Law:
-    """The material law in the physical cell. `CellFields` describes the three parts."""
+    """The material law in the physical cell. `CellFields` describes the three parts.
+
+    Without ``rows``, each phase has a row of its own.
+    """
 
     weights: Sequence[Formula]
     matrices: Array
-    rows: np.ndarray
+    rows: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Coefficient:
         symmetric: Whether Â is symmetric.
         pointwise: Whether Â may vary within an element.
         phasewise: Whether Â is known to be constant in each element.
+        by_phase: Whether the regions are the phases, and Â is constant in each.
         guards: Hypotheses in the parameters alone, which each evaluation must check.
         check: Raises `InputError` unless the cell is admissible at one point.
         softness: A formula that follows the stiffness of the softest material.
@@ -55,7 +60,7 @@ class Coefficient:
     kinematics: Kinematics
     ranges: Ranges
     degree: int
-    quadrature: Quadrature
+    make_quadrature: Callable[[], Quadrature]
     measure: Array
     matrix: AffineSum | FormulaField
     inverse: AffineSum | FormulaField | None
@@ -64,10 +69,16 @@ class Coefficient:
     pointwise: bool
     check: Callable[[Values], None]
     phasewise: bool = False
+    by_phase: bool = False
     motions: Sequence[Motion] = ()
     guards: Sequence[Guard] = ()
     softness: Formula = ONE
     korn: Formula | None = None
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """The mesh's points, sorted by region. For an image, the first use builds the mesh."""
+        return self.make_quadrature()
 
     @property
     def width(self) -> int:
@@ -98,12 +109,12 @@ class Coefficient:
         return np.c_[kinematics.gradients @ self.measure.T, temperature]
 
 
-def discretization_degree(domain: Domain, degree: int, varying: bool) -> int:
+def discretization_degree(domain: MeshDomain, degree: int, varying: bool) -> int:
     """The quadrature degree for a coefficient that is constant in each element, or varies."""
     return domain.geometry.positive_degree(domain.geometry.quadrature_degree(degree) + 2 * varying)
 
 
-def slope_tolerance(domain: Domain, motion: Motion, slopes: Array) -> Array:
+def slope_tolerance(domain: MeshDomain, motion: Motion, slopes: Array) -> Array:
     """How far a motion's slopes may differ and count as equal, for each cell and component.
 
     It follows each cell's own slopes, so that a thin layer's steep ones blur no others. Where a

@@ -8,6 +8,7 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
+from rb_dolfinx.cell.boundary import load_classes
 from rb_dolfinx.cell.cell import Cell
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.errors import CertificateError, InputError
@@ -145,7 +146,11 @@ def discretization_of(problem: Problem, options: Options | None = None) -> Discr
     options = problem._options if options is None else options
     if problem._kept is None or problem._kept[0] != (options or {}):
         problem._kept = None  # frees the old matrices first
-        discretization: Discretization = MeshDiscretization(coefficient, options)
+        discretization: Discretization = MeshDiscretization(
+            coefficient,
+            load_classes(coefficient.domain.boundary, coefficient.kinematics)[0],
+            options,
+        )
         problem._kept = dict(options or {}), discretization
     return problem._kept[1]
 

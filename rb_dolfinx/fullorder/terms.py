@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.formulas.formula import ONE, Formula
 from rb_dolfinx.formulas.program import Program
@@ -31,7 +31,7 @@ class Quadrature:
         weights: Their volumes, as fractions of the lattice cell.
     """
 
-    def __init__(self, domain: Domain, degree: int, labels: np.ndarray, count: int) -> None:
+    def __init__(self, domain: MeshDomain, degree: int, labels: np.ndarray, count: int) -> None:
         self.comm, self.degree = domain.comm, degree
         self.cells = np.argsort(labels, kind="stable").astype(np.int32)
         ends = np.searchsorted(labels[self.cells], np.arange(count + 1))

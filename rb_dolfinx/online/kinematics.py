@@ -53,6 +53,18 @@ class Kinematics:
         """Whether some gradients cause no strain."""
         return self.strains < self.strain.shape[1]
 
+    @cached_property
+    def component_signs(self) -> Array:
+        """The sign that each component takes when each axis is reflected: (components, dim)."""
+        return 1 - 2 * self.has_rotations * np.eye(self.components, self.dim)
+
+    @cached_property
+    def load_signs(self) -> Array:
+        """The sign that each load takes when each axis is reflected: (loads, dim)."""
+        entries = self.component_signs[:, None] * (1 - 2 * np.eye(self.dim))
+        signs = np.sign(np.abs(self.gradients) @ entries.reshape(-1, self.dim))
+        return np.where(self.gradients.any(axis=1)[:, None], signs, 1.0)
+
     def rigid_modes(self, points: Array) -> Array:
         """The fields without strain at the points, of shape ``(modes, points * components)``."""
         spins = np.linalg.svd(self.strain)[2][self.strains :]

@@ -48,7 +48,9 @@ class Physics(Problem):
         if isinstance(materials, _WrittenOut):
             degree, petsc_options = materials.degree, materials.petsc_options
             kinematics = self._checked_kinematics(cell, degree, petsc_options)
-            coefficient = written_coefficient(domain, kinematics, ranges, materials.terms, degree)
+            coefficient = written_coefficient(
+                domain.meshed, kinematics, ranges, materials.terms, degree
+            )
         else:
             laws = by_phase(domain, ranges, materials, read)
             thermal = any(law.expansion is not None for law in laws.values())
@@ -97,14 +99,15 @@ class Physics(Problem):
         domain = domain_of(cell)
         if isinstance(degree, bool | float) or degree not in (1, 2):
             raise InputError(f"degree must be 1 or 2, not {degree!r}.")
-        if degree < domain.geometry.degree:
+        if degree < domain.geometry_degree:
             notify(
                 domain.comm,
                 "Elements of degree 1 on curved cells miss the linear fields, so the tensor is too "
                 "high by a discretization error, even for a loose part. Use degree=2.",
             )
         kinematics = cls._kinematics(cell)
-        require_room_to_solve(domain, kinematics, degree, options)
+        if domain.voxels is None or degree > 1:  # an image may need no matrix
+            require_room_to_solve(domain, kinematics, degree, options)
         return kinematics
 
 

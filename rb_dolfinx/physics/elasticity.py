@@ -190,7 +190,7 @@ class Elasticity(Physics):
     @staticmethod
     def _kinematics(cell: Cell) -> Kinematics:
         domain = domain_of(cell)
-        if hinges := domain.connectivity.hinges:
+        if hinges := domain.hinges:
             notify(
                 domain.comm,
                 f"The cell has {hinges} part(s) hinged to the rest at edges or corners only. "

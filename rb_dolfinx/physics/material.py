@@ -168,8 +168,11 @@ def _probes(domain: Domain, ranges: Ranges) -> tuple[Values, int]:
     """Some parameter values, each with a place in the cell, that are the same on every rank."""
     sampler, comm = Sampler(ranges), domain.comm
     sample = sampler.survey(32, corners=32)
-    nodes = domain.geometry.points
-    nodes = joined(comm, nodes[:: len(nodes) // len(sample) + 1])
+    if domain.voxels is None:
+        nodes = domain.meshed.geometry.points
+        nodes = joined(comm, nodes[:: len(nodes) // len(sample) + 1])
+    else:
+        nodes = np.random.default_rng(0).random((len(sample), domain.dim)) * domain.voxels.sides
     places = nodes[np.linspace(0, len(nodes) - 1, len(sample)).astype(int)]
     coordinates = dict(zip(COORDINATES, places.T, strict=False))
     return {**sampler.batch(sample).values, **coordinates}, len(sample)

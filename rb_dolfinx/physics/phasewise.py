@@ -23,9 +23,9 @@ from rb_dolfinx.fullorder.terms import AffineSum, FormulaField
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Terms
-from rb_dolfinx.physics.grains import merge_regions, pull_back
+from rb_dolfinx.physics.grains import pull_back
 from rb_dolfinx.physics.material import Material
-from rb_dolfinx.physics.pieces import Pieces, find_pieces
+from rb_dolfinx.physics.pieces import Pieces, find_pieces, phases_as_pieces
 from rb_dolfinx.physics.pullback import PullBack
 from rb_dolfinx.physics.resolution import notice_unresolved_materials
 from rb_dolfinx.runtime.parallel import joined, together
@@ -42,26 +42,29 @@ def phasewise_coefficient(
     degree: int,
 ) -> Coefficient:
     """Derive the coefficient, as an exact affine sum wherever its formulas show one."""
-    motions = motions_of(shape, domain, scope_of(ranges))
+    motions = [] if shape is None else motions_of(shape, domain.meshed, scope_of(ranges))
     located = {
         phase: material
         for phase, material in materials.items()
         if any(formula.names.intersection(COORDINATES) for formula in material.formulas)
     }
-    rule = discretization_degree(domain, degree, bool(located))
-    pieces = find_pieces(domain, motions, rule, bool(located))
+    if plain := not (motions or located):
+        pieces = phases_as_pieces(domain, degree)
+    else:
+        rule = discretization_degree(domain.meshed, degree, bool(located))
+        pieces = find_pieces(domain.meshed, motions, rule, bool(located))
     placed = {**materials, **{p: m.substituted(pieces.coordinates) for p, m in located.items()}}
     regions = [
         pull_back(kinematics, placed[phase], jacobian if motions else None)
         for phase, jacobian in zip(pieces.phases, pieces.jacobians, strict=True)
     ]
     admissibility = _Admissibility(domain, ranges, pieces, regions, motions)
-    notice_unresolved_materials(domain, ranges, located, motions, rule)
+    if located:
+        notice_unresolved_materials(domain.meshed, ranges, located, motions, rule)
 
     measure = np.eye(kinematics.strain.shape[1]) if motions else kinematics.strain
     symmetric = all(material.symmetric for material in materials.values())
     invertible = symmetric and len(measure) == kinematics.strains
-    quadrature = pieces.quadrature
     matrix: AffineSum | FormulaField
     inverse: AffineSum | FormulaField | None
     if (terms := _separated(pieces, [region.terms for region in regions])) is None:
@@ -71,16 +74,11 @@ def phasewise_coefficient(
         inverses = None
         if invertible and admissibility.proven:
             inverses = _separated(pieces, [region.inverse_terms for region in regions])
-        sites = pieces.site_values
-        uniform = [all(f.names.isdisjoint(sites) for f in region.terms) for region in regions]
-        sums = [terms, inverses] if inverses else [terms]
-        quadrature, merged = merge_regions(domain, quadrature, sums, uniform)
-        matrix, inverse = AffineSum.of(merged[0]), AffineSum.of(merged[1]) if inverses else None
+        matrix, inverse = AffineSum.of(terms), AffineSum.of(inverses) if inverses else None
 
     # Korn's inequality, ∫|∇u|² ≤ 2 ∫|sym ∇u|², needs a whole torus and exact periodicity.
-    torus = not (domain.has_holes or domain.surface.seams or pieces.site_values)
-    korn = None
-    if len(measure) > kinematics.strains and torus:
+    torus, korn = not (domain.has_holes or pieces.site_values), None
+    if len(measure) > kinematics.strains and torus and not domain.meshed.surface.seams:
         # It holds on the whole cell alone, so the material and the shape have separate minima.
         least = fold("min", dict.fromkeys(region.material_softness for region in regions))
         korn = 0.5 * least * fold("min", dict.fromkeys(region.distortion for region in regions))
@@ -89,15 +87,16 @@ def phasewise_coefficient(
         kinematics=kinematics,
         ranges=ranges,
         degree=degree,
-        quadrature=quadrature,
+        make_quadrature=lambda: pieces.quadrature,
         measure=measure,
         matrix=matrix,
         inverse=inverse,
-        law=_law(domain, kinematics, materials),
+        law=_law(kinematics, materials),
         symmetric=symmetric,
         pointwise=bool(pieces.site_values),
         check=admissibility.check,
         phasewise=not pieces.site_values,
+        by_phase=plain,
         motions=motions,
         guards=admissibility.guards,
         softness=_relative_softness(ranges, pieces, regions),
@@ -237,12 +236,12 @@ def _relative_softness(ranges: Ranges, pieces: Pieces, regions: Sequence[PullBac
     return fold("min", [f / _at_centre(ranges, f) if f.names else ONE for f in found])
 
 
-def _law(domain: Domain, kinematics: Kinematics, materials: Mapping[int, Material]) -> Law:
+def _law(kinematics: Kinematics, materials: Mapping[int, Material]) -> Law:
     laws = [pull_back(kinematics, material, None).law for material in materials.values()]
     weights = list(dict.fromkeys(formula for law in laws for formula in law))
     zero = np.zeros((kinematics.strains, kinematics.loads))
     matrices = np.array([[law.get(weight, zero) for weight in weights] for law in laws])
-    return Law(weights, matrices, np.searchsorted(list(materials), domain.phases)[:, None])
+    return Law(weights, matrices)
 
 
 def _on_sites(pieces: Pieces, region: int, program: Program, mu: Values) -> Array:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import Motion
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.names import COORDINATES
 from rb_dolfinx.formulas.formula import ZERO, Formula, number, variable
-from rb_dolfinx.fullorder.coefficient import slope_tolerance
+from rb_dolfinx.fullorder.coefficient import discretization_degree, slope_tolerance
 from rb_dolfinx.fullorder.terms import Quadrature
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix
@@ -27,21 +29,39 @@ class Pieces:
     """Regions that each have one phase and one formula for the Jacobian.
 
     Attributes:
-        quadrature: The points, sorted by region.
+        make_quadrature: Gives the mesh's points, sorted by region.
         phases: The phase of each region.
         jacobians: ∇Φ in each region.
         coordinates: The physical coordinates Φ(y), by name.
         site_values: The variables of those formulas that vary from point to point.
     """
 
-    quadrature: Quadrature
+    make_quadrature: Callable[[], Quadrature]
     phases: list[int]
     jacobians: list[Matrix]
     coordinates: dict[str, Formula]
     site_values: dict[str, Array]
 
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """The mesh's points, sorted by region."""
+        return self.make_quadrature()
 
-def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located: bool) -> Pieces:
+
+def phases_as_pieces(domain: Domain, degree: int) -> Pieces:
+    """The pieces of a cell whose materials are uniform and that does not move. It needs no mesh."""
+    phases = list(domain.fractions)
+
+    def quadrature() -> Quadrature:
+        mesh, labels = domain.meshed, np.searchsorted(phases, domain.meshed.phases)
+        return Quadrature(mesh, discretization_degree(mesh, degree, False), labels, len(phases))
+
+    return Pieces(quadrature, phases, [algebra.lift(np.eye(domain.dim))] * len(phases), {}, {})
+
+
+def find_pieces(
+    domain: MeshDomain, motions: Sequence[Motion], degree: int, located: bool
+) -> Pieces:
     """Split the cell for a shape map. ``located`` asks for the coordinates as site values too."""
     geometry, dim = domain.geometry, domain.dim
     reference = geometry.rule(degree)[0]
@@ -82,7 +102,7 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
     quadrature = Quadrature(domain, degree, np.searchsorted(present, keys), len(present))
     jacobians = [_jacobian(motions, gradient) for gradient in gradients]
     return Pieces(
-        quadrature,
+        lambda: quadrature,
         [phases[key // len(gradients)] for key in present],
         [jacobians[key % len(gradients)] for key in present],
         coordinates,
@@ -91,7 +111,7 @@ def find_pieces(domain: Domain, motions: Sequence[Motion], degree: int, located:
 
 
 def _constant_pieces(
-    domain: Domain, slopes: Array, tolerances: Array
+    domain: MeshDomain, slopes: Array, tolerances: Array
 ) -> tuple[np.ndarray, list[Array] | None]:
     """Each cell's piece, and each piece's slopes if they are constant and the pieces few."""
     comm = domain.comm

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.lattice import describe_place
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import Motion, evaluate
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.names import COORDINATES
@@ -38,7 +38,7 @@ _STEPS = {2: [(5**0.5 - 1) / 2], 3: [2**0.5 - 1, 3**0.5 - 1]}
 
 
 def notice_unresolved_materials(
-    domain: Domain,
+    domain: MeshDomain,
     ranges: Ranges,
     materials: Mapping[int, Material],
     motions: Sequence[Motion],
@@ -66,7 +66,7 @@ def notice_unresolved_materials(
 
 
 def notice_unresolved_terms(
-    domain: Domain,
+    domain: MeshDomain,
     ranges: Ranges,
     terms: Sequence[tuple[Formula, Any]],
     rule: int,
@@ -105,7 +105,7 @@ def notice_unresolved_terms(
 class _Probe:
     """Some of the wanted elements, with the points of the rule followed by the scattered ones."""
 
-    def __init__(self, domain: Domain, rule: int, wanted: np.ndarray, budget: int) -> None:
+    def __init__(self, domain: MeshDomain, rule: int, wanted: np.ndarray, budget: int) -> None:
         self._domain, geometry = domain, domain.geometry
         available = domain.comm.allreduce(int(wanted.sum()))
         fitting = [count for count in _POINTS_PER_ELEMENT if count * available <= budget]

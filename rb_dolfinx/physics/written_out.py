@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import evaluate, lives_on
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.errors import InputError
@@ -32,7 +32,7 @@ _ROUND_OFF = 1e-12
 
 
 def written_coefficient(
-    domain: Domain, kinematics: Kinematics, ranges: Ranges, terms: Any, degree: int
+    domain: MeshDomain, kinematics: Kinematics, ranges: Ranges, terms: Any, degree: int
 ) -> Coefficient:
     """Evaluate each term at the quadrature points, and find where it is zero or constant."""
     try:
@@ -85,7 +85,7 @@ def written_coefficient(
         kinematics=kinematics,
         ranges=ranges,
         degree=degree,
-        quadrature=quadrature,
+        make_quadrature=lambda: quadrature,
         measure=kinematics.strain,
         matrix=matrix,
         inverse=inverse,
@@ -96,7 +96,7 @@ def written_coefficient(
     )
 
 
-def _check_term(domain: Domain, expression: Any) -> None:
+def _check_term(domain: MeshDomain, expression: Any) -> None:
     if not isinstance(expression, ufl.core.expr.Expr):
         return
     if not lives_on(expression, domain.mesh):
@@ -112,7 +112,7 @@ def _varies(expression: Any) -> bool:
     return is_ufl and ufl.algorithms.estimate_total_polynomial_degree(expression) > 0
 
 
-def _matrices(domain: Domain, kinematics: Kinematics, expression: Any, rule: int) -> Array:
+def _matrices(domain: MeshDomain, kinematics: Kinematics, expression: Any, rule: int) -> Array:
     """A term as a matrix on the strain, at each quadrature point."""
     reference = domain.geometry.rule(rule)[0]
     sites = (len(domain.geometry.cells), len(reference))
@@ -158,7 +158,7 @@ def _has_skew_part(fields: dict[Formula, Array], survey: Sequence[Values]) -> bo
 
 
 def _regions(
-    domain: Domain, fields: dict[Formula, Array], rule: int
+    domain: MeshDomain, fields: dict[Formula, Array], rule: int
 ) -> tuple[Quadrature, Sequence[dict[Formula, Array]]]:
     """Group the cells by phase and by the terms that act in them."""
     comm = domain.comm

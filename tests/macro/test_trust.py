@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 import rb_dolfinx as rb
-from rb_dolfinx.macro import vtu
+from rb_dolfinx.files.vtk import writer as vtu
 
 MU = {"fraction": 0.5, "sigma": 3.0}  # the laminate's tensor is diag(2, 1.5)
 

@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.fullorder.coefficient import Coefficient
@@ -22,6 +23,7 @@ from rb_dolfinx.fullorder.mesh.fluxes import QuadratureFluxes
 from rb_dolfinx.fullorder.mesh.footprint import require_room_to_solve, require_room_to_train
 from rb_dolfinx.fullorder.mesh.forms import Forms
 from rb_dolfinx.fullorder.mesh.matrices import TermMatrices
+from rb_dolfinx.fullorder.mesh.regions import with_merged_regions
 from rb_dolfinx.fullorder.mesh.streams import QUARTER_TURN, StreamFluxes, stream_field
 from rb_dolfinx.fullorder.mesh.system import MatrixSystem
 from rb_dolfinx.fullorder.terms import AffineSum, Field
@@ -37,12 +39,16 @@ _SOLVER_ACCURACY = {True: 1e-9, False: 1e-12}
 class MeshDiscretization:
     """Assembled matrices, solved by a factorization or by multigrid."""
 
-    def __init__(self, coefficient: Coefficient, options: Options | None) -> None:
+    def __init__(
+        self, coefficient: Coefficient, load_class: LoadClass, options: Options | None
+    ) -> None:
         require_room_to_solve(
             coefficient.domain, coefficient.kinematics, coefficient.degree, options
         )
+        coefficient, self.load_class = with_merged_regions(coefficient), load_class
         self.coefficient, self.comm, self.options = coefficient, coefficient.domain.comm, options
-        self.forms, self.loads = Forms(coefficient), coefficient.loads
+        self.forms = Forms(coefficient, load_class)
+        self.loads = self.forms.loads
         self.length = self.forms.space.local_size
         self.round_off = sum_round_off(coefficient.quadrature.count)
         self._system: MatrixSystem | None = None
@@ -102,7 +108,7 @@ class MeshDiscretization:
 
     def layout(self) -> Layout:
         """Each free node goes by its last appearance in the list of the input cells' nodes."""
-        space, cells = self.forms.space, original_cells(self.coefficient.domain.mesh)
+        space, cells = self.forms.space, original_cells(self.coefficient.domain.meshed.mesh)
         keys, per_cell = dolfinx.la.vector(space.functions.dofmap.index_map), space.dofs.shape[1]
         np.maximum.at(keys.array, space.dofs, per_cell * cells[:, None] + np.arange(per_cell))
         keys.petsc_vec.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import invert, lagrange
+from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.core.arrays import EPSILON, Array
 from rb_dolfinx.fullorder.coefficient import Coefficient, slope_tolerance
 from rb_dolfinx.runtime.parallel import anywhere, largest
@@ -16,7 +16,7 @@ _EXACT = 1e-10
 
 def stream_obstacle(coefficient: Coefficient) -> str | None:
     """Why the exact certificate does not apply, if it does not."""
-    domain, geometry = coefficient.domain, coefficient.domain.geometry
+    domain, geometry = coefficient.domain.meshed, coefficient.domain.meshed.geometry
     if domain.dim != 2 or coefficient.kinematics.components != 1:
         return "it rests on a stream function, which exists only for 2D conduction"
     if domain.has_holes:
@@ -42,13 +42,13 @@ def stream_obstacle(coefficient: Coefficient) -> str | None:
     return coefficient.inverse_obstacle
 
 
-def _faces_match(domain: Domain) -> bool:
+def _faces_match(domain: MeshDomain) -> bool:
     """Whether the nodes that are tied to each other lie whole periods apart."""
     jumps = _jumps(domain, domain.lattice.fractions(domain.geometry.points))
     return not anywhere(domain.comm, np.abs(jumps - np.rint(jumps)) > _EXACT / 10)
 
 
-def _is_affine(domain: Domain, nodes: Array) -> bool:
+def _is_affine(domain: MeshDomain, nodes: Array) -> bool:
     """Whether each element has one Jacobian, judged in its own axes, as it may be thin."""
     geometry = domain.geometry
     jacobians = geometry.slopes(geometry.points, nodes)
@@ -59,7 +59,7 @@ def _is_affine(domain: Domain, nodes: Array) -> bool:
     return not anywhere(domain.comm, ~(distortion <= 2 * _EXACT + rounding))
 
 
-def _jumps(domain: Domain, nodal: Array) -> Array:
+def _jumps(domain: MeshDomain, nodal: Array) -> Array:
     """How far a field on the mesh's nodes is from its values at the nodes they are tied to."""
     space = domain.space(domain.geometry.degree, 1)
     given = np.moveaxis(nodal[domain.geometry.cells], 2, 0)

@@ -20,11 +20,11 @@ def physical_correctors(
 ) -> list[dolfinx.fem.Function]:
     """The correctors of the deformed cell: ŵ minus the load's gradient times Φ - y."""
     geometry, kinematics, motions = (
-        coefficient.domain.geometry,
+        coefficient.domain.meshed.geometry,
         coefficient.kinematics,
         coefficient.motions,
     )
-    space = coefficient.domain.space(coefficient.degree, kinematics.components)
+    space = coefficient.domain.meshed.space(coefficient.degree, kinematics.components)
     moved = np.zeros_like(geometry.points)
     for amplitude, motion in zip(Program(m.amplitude for m in motions)(mu), motions, strict=True):
         moved += amplitude * motion.displacement
@@ -43,7 +43,7 @@ def physical_correctors(
 
 def joined_fields(coefficient: Coefficient, unknowns: Array) -> CellFields:
     """The fields of a basis, whole on every rank. Collective."""
-    domain = coefficient.domain
+    domain = coefficient.domain.meshed
     geometry, law, components = (
         domain.geometry,
         coefficient.law,
@@ -57,12 +57,14 @@ def joined_fields(coefficient: Coefficient, unknowns: Array) -> CellFields:
         basis[:, index] = nodal[: len(basis)] - _mean(coefficient, nodal)
     moves = [motion.displacement for motion in coefficient.motions]
     displacements = np.reshape(moves, (len(moves), *geometry.points.shape))
+    by_phase = np.searchsorted(list(domain.fractions), domain.phases)[:, None]
+    rows = by_phase if law.rows is None else law.rows
     local = {
         "order": original_cells(domain.mesh),
         "cells": _global(point_map, geometry.cells),
         "dofs": _global(node_map, space.dofs),
         "phases": domain.phases,
-        "rows": law.rows + (domain.comm.exscan(len(law.matrices)) or 0),
+        "rows": rows + (domain.comm.exscan(len(law.matrices)) or 0),
         "matrices": law.matrices,
         "points": geometry.points[: point_map.size_local],
         "displacements": displacements.swapaxes(0, 1)[: point_map.size_local],
@@ -95,7 +97,7 @@ def _global(index_map: dolfinx.common.IndexMap, local: np.ndarray) -> np.ndarray
 
 def _mean(coefficient: Coefficient, nodal: Array) -> Array:
     """The mean of a finite-element field over the solid of the reference cell."""
-    domain, quadrature = coefficient.domain, coefficient.quadrature
+    domain, quadrature = coefficient.domain.meshed, coefficient.quadrature
     dofs = domain.space(coefficient.degree, coefficient.kinematics.components).dofs
     shapes = tabulate(domain.geometry.cell_type, coefficient.degree, quadrature.reference)[0]
     integral = np.tensordot(quadrature.weights @ shapes, nodal[dofs[quadrature.cells]], 2)

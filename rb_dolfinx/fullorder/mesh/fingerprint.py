@@ -19,7 +19,7 @@ def mesh_fingerprint(
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Settings, and weighted moments of the mesh and of the coefficient at the probes."""
     domain, quadrature, strains = (
-        coefficient.domain,
+        coefficient.domain.meshed,
         coefficient.quadrature,
         len(coefficient.measure),
     )

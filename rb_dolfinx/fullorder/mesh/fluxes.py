@@ -76,7 +76,7 @@ class QuadratureFluxes:
         return [self._entries(record["fluxes"].reshape(self._shape), float(record["imbalance"]))]
 
     def layouts(self) -> dict[str, Layout]:
-        cells = original_cells(self.full.coefficient.domain.mesh)[self.quadrature.cells]
+        cells = original_cells(self.full.coefficient.domain.meshed.mesh)[self.quadrature.cells]
         return {"fluxes": Layout(self._comm, cells, math.prod(self._shape[1:]))}
 
     def flux(self, snapshot: Snapshot) -> Array:

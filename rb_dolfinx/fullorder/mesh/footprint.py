@@ -39,10 +39,10 @@ def require_room_to_train(coefficient: Coefficient, options: Options | None) -> 
 def _solve_bytes(
     domain: Domain, kinematics: Kinematics, degree: int, options: Options | None
 ) -> float:
-    geometry, components = domain.geometry, kinematics.components
-    vertices, *row_lengths = _PATTERNS[geometry.cell_type]
+    components = kinematics.components
+    vertices, *row_lengths = _PATTERNS[domain.cell_type]
     nodes = domain.size * vertices * degree**domain.dim
-    points = domain.size * len(geometry.rule(geometry.quadrature_degree(degree))[1])
+    points = domain.size * vertices * (degree + 1) ** domain.dim
     unknowns, row_length = nodes * components, row_lengths[degree - 1] * components
     needed = _BYTES_PER_NONZERO * unknowns * row_length
     needed += 8 * points * kinematics.strains * (kinematics.loads + 3)

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.mesh.gradient import Gradient
@@ -39,11 +40,14 @@ def quadrature_function(
 class Forms:
     """Assembly on the periodic space. All integrals are averages over the lattice cell."""
 
-    def __init__(self, coefficient: Coefficient) -> None:
+    def __init__(self, coefficient: Coefficient, load_class: LoadClass) -> None:
+        self.loads = coefficient.loads[[*load_class.loads]]
         self.coefficient, self._quadrature = coefficient, coefficient.quadrature
-        self._mesh, self._size = coefficient.domain.mesh, len(coefficient.measure)
+        self._mesh, self._size = coefficient.domain.meshed.mesh, len(coefficient.measure)
         self._volume = coefficient.domain.lattice.volume
-        self.space = coefficient.domain.space(coefficient.degree, coefficient.kinematics.components)
+        self.space = coefficient.domain.meshed.space(
+            coefficient.degree, coefficient.kinematics.components
+        )
         self._scratch = dolfinx.fem.Function(self.space.functions)
 
     def matrix(self, field: Field) -> PETSc.Mat:

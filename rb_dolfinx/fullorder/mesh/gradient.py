@@ -20,7 +20,7 @@ class Gradient:
     """``measure`` times the gradient, on the owned cells in the order of the quadrature."""
 
     def __init__(self, coefficient: Coefficient, dofs: np.ndarray) -> None:
-        quadrature, whole = coefficient.quadrature, coefficient.domain.geometry
+        quadrature, whole = coefficient.quadrature, coefficient.domain.meshed.geometry
         geometry, components = (
             whole.subset(whole.cells[quadrature.cells]),
             coefficient.kinematics.components,

@@ -32,7 +32,7 @@ class TermMatrices:
             self._loads = [
                 [
                     _sparse(forms.load(field, state, adjoint=bool(side)) for field in affine.fields)
-                    for state in coefficient.loads
+                    for state in forms.loads
                 ]
                 for side in self.sides
             ]
@@ -43,7 +43,7 @@ class TermMatrices:
     def means(self) -> Array:
         coefficient = self._coefficient
         means = [coefficient.quadrature.mean(f, coefficient.width) for f in self.affine.fields]
-        return coefficient.loads @ np.array(means) @ coefficient.loads.T
+        return self._forms.loads @ np.array(means) @ self._forms.loads.T
 
     def images(self, vector: Array, side: int = 0) -> Array:
         return np.array([multiply(k, vector, transpose=bool(side)) for k in self._stiffness])

@@ -48,7 +48,7 @@ class MatrixSystem:
         symmetric: bool | None = None,
     ) -> None:
         self._forms, self._space, coefficient = forms, forms.space, forms.coefficient
-        self._comm, domain, size = forms.space.comm, coefficient.domain, forms.space.size
+        self._comm, domain, size = forms.space.comm, coefficient.domain.meshed, forms.space.size
         self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
         nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         self.direct = prefers_direct(

@@ -1,0 +1,152 @@
+"""A mesh analysed as one period of a solid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell import connectivity
+from rb_dolfinx.cell.constraint import PeriodicSpace
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.geometry import Geometry, invert
+from rb_dolfinx.cell.lattice import Lattice, describe_place
+from rb_dolfinx.cell.surface import Surface
+from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, joined, together, total
+
+
+class MeshDomain(Domain):
+    """The domain of a DOLFINx mesh.
+
+    Args:
+        mesh: The mesh.
+        phases: The phase of each owned cell.
+        lattice: The period vectors, or None for the bounding box.
+        names: Phase numbers by name.
+        voxels: An image starts at 0 and has no cracks. Its solid may face void across the period.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        phases: np.ndarray,
+        lattice: Any,
+        names: Mapping[str, int],
+        *,
+        boundary: str = "periodic",
+        voxels: bool = False,
+    ) -> None:
+        self.boundary = boundary
+        self.mesh, self.comm = mesh, comm_of(mesh)
+        self.phases, self.names = phases, dict(names)
+        self._boxed = lattice is None
+        geometry = Geometry.of(mesh)
+        self.geometry = replace(geometry, points=geometry.points.copy())
+        self.dim, self.cell_type = geometry.dim, geometry.cell_type
+        self.geometry_degree = geometry.degree
+        self.size = int(mesh.topology.index_map(self.dim).size_global)
+        volumes = self._cell_volumes()
+        origin = np.zeros(self.dim) if voxels else None
+        self.lattice = Lattice(self.comm, self.geometry, lattice, origin)
+        self.fractions = self._fractions(volumes)
+        self.surface = Surface(mesh, self.lattice, must_cover=not voxels)
+        self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
+        self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
+        crack = None
+        overfull = (filled := sum(self.fractions.values())) > 1.001
+        if self.has_holes and not voxels and not (overfull and self.lattice.overhangs):
+            crack = connectivity.find_cracks(mesh, self.lattice, self.surface, phases)
+        if overfull:
+            raise InputError(f"The mesh has {filled:.4g} times the volume of its lattice cell.")
+        if self.has_holes:
+            self.connectivity = connectivity.analyse(mesh, self.lattice, self.surface)
+        self.hinges = self.connectivity.hinges
+        self.notices = [notice for notice in (crack, *self._findings()) if notice]
+        self._spaces: dict[tuple[int, int], PeriodicSpace] = {}
+
+    @property
+    def meshed(self) -> MeshDomain:
+        return self
+
+    def require_unmoved(self) -> None:
+        if anywhere(self.comm, self.mesh.geometry.x[:, : self.dim] != self.geometry.points):
+            raise InputError(
+                "The nodes of the cell's mesh have moved since the Cell was made. Move them "
+                "first and make the Cell afterwards, or describe the motion with `shape`."
+            )
+
+    def space(self, degree: int, components: int) -> PeriodicSpace:
+        """The periodic Lagrange space."""
+        if (degree, components) not in self._spaces:
+            self.require_unmoved()
+            self._spaces[degree, components] = PeriodicSpace(
+                self.mesh, self.lattice, self.surface, self.connectivity, degree, components
+            )
+        return self._spaces[degree, components]
+
+    def _fractions(self, volumes: np.ndarray) -> dict[int, float]:
+        order = np.argsort(self.phases, kind="stable")
+        own, starts = np.unique(self.phases[order], return_index=True)
+        numbers = np.unique(joined(self.comm, own))
+        sums = np.zeros(len(numbers))
+        sums[np.searchsorted(numbers, own)] = np.add.reduceat(volumes[order], starts)
+        fractions = total(self.comm, sums / self.lattice.volume)
+        return dict(zip(numbers.tolist(), fractions.tolist(), strict=True))
+
+    def _cell_volumes(self) -> np.ndarray:
+        geometry = self.geometry
+        points, weights = geometry.rule(geometry.quadrature_degree(geometry.degree))
+        volumes = []
+        with together(self.comm):
+            for part in geometry.parts():
+                jacobians = part.slopes(geometry.points, points)
+                determinants = invert(jacobians)[1]
+                scale = np.linalg.norm(jacobians, axis=2).prod(axis=2)
+                sound = (determinants * np.sign(determinants[:, :1]) > 1e-12 * scale).all(axis=1)
+                if not sound.all():
+                    place = describe_place(part.centres[sound.argmin()])
+                    raise InputError(f"The element at {place} is flat or tangled.")
+                volumes.append(np.abs(determinants) @ weights)
+        return np.concatenate(volumes)
+
+    def _findings(self) -> list[str]:
+        found, notices = self.connectivity, []
+        if self._boxed and (axes := [f"y{axis}" for axis in np.flatnonzero(~self.surface.closed)]):
+            notices.append(
+                f"No face of the mesh lies on its bounding box along {', '.join(axes)}, so the "
+                "box is probably not its period. If the mesh is another tile, such as a hexagon, "
+                "or has void around it, pass `lattice`: the tensor is that of the repeated box."
+            )
+        if axes := [f"y{seam.axis}" for seam in self.surface.seams]:
+            notices.append(
+                f"Opposite faces do not match along {', '.join(axes)}. They are tied by "
+                "interpolation with a zero-mean jump, and brackets refer to that discrete problem."
+            )
+        if partial := [seam for seam in self.surface.seams if seam.covered < 0.999]:
+            shares = ", ".join(f"{seam.covered:.1%} along y{seam.axis}" for seam in partial)
+            notices[-1] += f" They overlap by {shares}; nodes far from any solid opposite are free."
+        if found.islands:
+            notices.append(
+                f"The cell has {found.islands} floating island(s) that touch no other solid. "
+                "They carry nothing, and add nothing to the tensor."
+            )
+        if axes := [_describe_direction(direction) for direction in found.blocked]:
+            notices.append(
+                f"The solid does not percolate along {', '.join(axes)}: the tensor is zero there."
+            )
+        if axes := [_describe_direction(direction) for direction in found.pinched]:
+            notices.append(
+                f"Along {', '.join(axes)} every path through the solid passes where elements touch "
+                "only at edges or corners. What the tensor carries there comes from their shared "
+                "nodes, and tends to zero as the elements are subdivided."
+            )
+        return notices
+
+
+def _describe_direction(direction: np.ndarray) -> str:
+    axes = np.flatnonzero(np.abs(direction) > 1e-9)
+    return f"y{axes[0]}" if len(axes) == 1 else describe_place(direction.round(3) + 0.0)
