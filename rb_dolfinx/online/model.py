@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError, Notice
 from rb_dolfinx.online.energies import Energies
+from rb_dolfinx.online.fields import LazyFields
 from rb_dolfinx.online.model_file import read_model, write_model
 from rb_dolfinx.online.parts import ModelParts, Step
 from rb_dolfinx.online.result import Result
@@ -131,16 +132,17 @@ class Model:
         slopes = self._parts.reduced.gradient(self._parts.ranges.check(mu))[..., :strains, :strains]
         return dict(zip(self.parameters, np.moveaxis(slopes, -3, 0), strict=True))
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, fields: bool = True) -> None:
         """Write the model to one file, atomically. Not collective: one rank may call it alone.
 
         Args:
             path: The file, which `load` reads.
+            fields: False leaves out what only reconstruction needs.
 
         Raises:
             FileError: The file cannot be written. An older file at ``path`` stays whole.
         """
-        write_model(path, self._parts)
+        write_model(path, self._parts if fields else replace(self._parts, fields=LazyFields(None)))
 
     def __repr__(self) -> str:
         kinematics = self._parts.kinematics
