@@ -1,25 +1,44 @@
-"""The Python blocks of the README and the manual run as they are written."""
+"""The Python blocks of the README and the manual run as written, today's and the release's."""
 
 import re
 import runpy
+import zlib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The release's examples, page by page. They are text files so that no formatter touches them.
+RELEASED = sorted((ROOT / "tests" / "data" / "release-696e259").glob("*.txt"))
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def program(page):
+    return "\n".join(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def new_programs():
+    """Today's examples, without those that the release had word for word."""
+    known = {"", *(path.read_text() for path in RELEASED)}
+    return {page.name: program(page) for page in PAGES if program(page) not in known}
+
+
+PROGRAMS = {f"released {path.stem}": path.read_text() for path in RELEASED} | new_programs()
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "example.py"
-    script.write_text("\n".join(python_blocks(page)))
+    script.write_text(PROGRAMS[name])
     assert "rb" in runpy.run_path(str(script))
+
+
+def test_the_released_examples_are_unchanged():
+    text = "".join(path.read_text() for path in RELEASED)
+    assert zlib.crc32(text.encode()) == 0xC212194F
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
