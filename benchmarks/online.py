@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import tracemalloc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -53,39 +54,71 @@ def per_solve(problem: Any, count: int, solvers: Sequence[Any] = SOLVERS) -> flo
     return min(times)
 
 
+def true_error(tensors: Any, truths: np.ndarray) -> float:
+    """The worst relative error on the diagonal. pyMOR's other entries are of first order only."""
+    return float(np.abs(np.einsum("pii->pi", tensors) / np.einsum("pii->pi", truths) - 1).max())
+
+
 def against_pymor(quick: bool) -> Iterator[Row]:
-    """The paper's cell with N = 20, for each full tensor."""
-    count, problem = 10_000 if quick else 100_000, rb.library.rectangular_inclusion()
-    sample, peer = random_points(problem.parameters, 10 if quick else 50), Peer(20)
-    problem.solve(one_by_one(sample)[0])  # compiles the forms, which happens once for a machine
+    """The paper's cell, with the smallest basis of ours that is as accurate as pyMOR's."""
+    count, trained_on, size = (10_000, 10, 6) if quick else (100_000, 50, 20)
+    problem, peer = rb.library.rectangular_inclusion(), Peer(20)
+    drawn = random_points(problem.parameters, 5 * trained_on)
+    sample = {name: values[:trained_on] for name, values in drawn.items()}
+    fresh = {name: values[trained_on:] for name, values in drawn.items()}
+    points = one_by_one(fresh)
+    truths = np.array([problem.solve(point).tensor for point in points])
 
-    def train(certificate: str) -> rb.Model:
+    (training,) = best_times(lambda: peer.train(one_by_one(sample), size), repeats=1)
+    tensors, widths = map(np.array, zip(*map(peer.bracket, points), strict=True))
+    error = true_error(tensors, truths)
+    yield Row(f"pyMOR, N = {size} for each direction: true error", error, "", at_most=0.1)
+    yield Row("  its bound's relative width", (widths / np.einsum("pii->pi", tensors)).max(), "")
+    if not np.allclose(peer.tensors(fresh), tensors, rtol=0, atol=1e-10):
+        raise RuntimeError("The batch on pyMOR's matrices disagrees with pyMOR.")
+
+    def train(certificate: str, max_size: int) -> rb.Model:
         options = {"samples": sample, "certificate": certificate, "progress": False}
-        return rb.train(rb.library.rectangular_inclusion(), tol=0, max_size=20, **options)
+        return rb.train(rb.library.rectangular_inclusion(), tol=0, max_size=max_size, **options)
 
-    (theirs,) = best_times(lambda: peer.train(one_by_one(sample), 20), repeats=1)
-    (ours,) = best_times(lambda: train("residual"), repeats=2)
-    yield ratio("Training, pyMOR / ours (residual bound)", theirs, ours, at_least=10)
+    models = {}
+    for name in ("flux", "residual"):
+        large = train(name, 4 * size)
+        sizes = range(1, large.size + 1)
+        errors = {n: true_error(large.evaluate(fresh, size=n).tensor, truths) for n in sizes}
+        models[name] = model = train(name, min(n for n in sizes if errors[n] <= error))
+        result = model.evaluate(fresh)
+        label = f"Ours, {name} certificate, N = {model.size}: true error"
+        yield Row(label, true_error(result.tensor, truths), "", at_most=error)
+        yield Row("  its bracket's relative width", result.relative_bound.max(), "")
 
-    points, model = one_by_one(random_points(problem.parameters, 50)), paper_model()
-    difference = max(np.abs(peer.tensor(p) - problem.solve(p).tensor).max() for p in points)
-    yield Row("pyMOR's largest error, as a check of the peer", difference, "", at_most=0.1)
-    plain, bounded, single, single_bounded = np.divide(
-        best_times(
-            lambda: [peer.tensor(point) for point in points],
-            lambda: [peer.tensor(point, bound=True) for point in points],
-            lambda: [model.evaluate(point, bounds=False).tensor for point in points],
-            lambda: [model.evaluate(point).bound for point in points],
-        ),
-        len(points),
-    )
-    tensor, bracket = per_point(model, count, bounds=False), per_point(model, count)
-    residual = per_point(paper_model(certificate="residual"), count)
-    yield ratio("Tensor, pyMOR / ours", plain, tensor, at_least=500)
-    yield ratio("With the flux bracket, pyMOR / ours", bounded, bracket, at_least=1000)
-    yield ratio("With the residual bound, pyMOR / ours", bounded, residual, at_least=150)
-    yield ratio("One point, pyMOR / ours", plain, single, at_least=10)
-    yield ratio("One point with bounds, pyMOR / ours", bounded, single_bounded, at_least=10)
+    (ours,) = best_times(partial(train, "residual", models["residual"].size), repeats=2)
+    yield ratio("Training, pyMOR / ours (residual bound)", training, ours, at_least=10)
+    yield from _online_against(peer, models["flux"], models["residual"], points[:50], count)
+
+
+def _online_against(
+    peer: Peer, flux: rb.Model, residual: rb.Model, points: Sequence[Any], count: int
+) -> Iterator[Row]:
+    def loop(action: Callable[[Any], object]) -> Callable[[], object]:
+        return lambda: [action(point) for point in points]
+
+    plain, bounded = loop(peer.tensor), loop(peer.bracket)
+    for name, theirs, model, bounds, target in (
+        ("Tensor", plain, flux, False, 500),
+        ("With the flux bracket", bounded, flux, True, 1000),
+        ("With the residual bound", bounded, residual, True, 150),
+    ):
+        read = attrgetter("bound" if bounds else "tensor")
+        single = loop(lambda mu, m=model, b=bounds, read=read: read(m.evaluate(mu, bounds=b)))
+        *loops, batch = best_times(theirs, single, evaluation(model, count, bounds), repeats=7)
+        their_point, our_point = np.divide(loops, len(points))
+        yield ratio(f"{name}, one point: pyMOR / ours", their_point, our_point, at_least=10)
+        yield ratio("  pyMOR's loop / our batch", their_point, batch / count, at_least=target)
+
+    by_hand = partial(peer.tensors, random_points(flux.parameters, count))
+    times = np.divide(best_times(by_hand, evaluation(flux, count, bounds=False)), count)
+    yield ratio("Tensor, a NumPy batch on pyMOR's matrices / our batch", *times)
 
 
 def kernel(quick: bool) -> Iterator[Row]:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,11 +14,15 @@ from pymor.core.logger import set_log_levels
 from pymor.models.basic import StationaryModel
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
 from pymor.parameters.functionals import GenericParameterFunctional, MinThetaParameterFunctional
-from pymor.reductors.coercive import CoerciveRBReductor
+from pymor.reductors.coercive import SimpleCoerciveRBReductor
 
 NAMES = ("b1", "b2", "c1", "c2", "theta")
 WIDTHS = (0.25, 0.5, 0.25)
+TERMS = list(itertools.product(np.ndindex(3, 3), range(2)))
+# The matrices of this many points stay in the cache.
+CHUNK = 256
 
 set_log_levels({"pymor": "ERROR"})
 
@@ -28,7 +34,7 @@ class Peer:
         square = np.arange(n * n).reshape(n, n)
         part = np.repeat([0, 1, 2], [n // 4, n // 2, n // 4])
         self._thetas, stiffness, loads, means = [], [], [], []
-        for region, axis in itertools.product(np.ndindex(3, 3), range(2)):
+        for term, (region, axis) in enumerate(TERMS):
             # On right triangles, a derivative is the difference along one side of the square.
             inside = np.outer(part == region[0], part == region[1])
             starts = np.r_[square[inside], np.roll(square, -1, 1 - axis)[inside]]
@@ -38,7 +44,7 @@ class Peer:
             stiffness.append(scipy.sparse.csc_matrix(area * derivative.T @ derivative))
             loads.append(area * np.outer(derivative.sum(axis=0), np.eye(2)[axis]))
             means.append(area * len(starts) * np.diag(np.eye(2)[axis]))
-            self._thetas.append(GenericParameterFunctional(_weight(region, axis), {"mu": 5}))
+            self._thetas.append(GenericParameterFunctional(partial(_weight, term), {"mu": 5}))
         self._means = np.array(means)
 
         def affine(matrices: Sequence[np.ndarray]) -> LincombOperator:
@@ -61,30 +67,62 @@ class Peer:
         coercivity = MinThetaParameterFunctional(self._thetas, reference)
         self._reduced = []
         for model in self._full:
-            reductor = CoerciveRBReductor(
+            reductor = SimpleCoerciveRBReductor(
                 model, product=self._product, coercivity_estimator=coercivity
             )
             self._reduced.append(rb_greedy(model, reductor, sample, max_extensions=size)["rom"])
 
-    def tensor(self, point: Mapping[str, float], bound: bool = False) -> np.ndarray:
-        """The reduced tensor, computing the error estimates too if asked."""
-        mu = self._parse(point)
-        mean = np.tensordot([theta.evaluate(mu) for theta in self._thetas], self._means, 1)
-        wanted = {"output": True, "solution_error_estimate": bound, "mu": mu}
-        return mean + np.hstack([model.compute(**wanted)["output"] for model in self._reduced])
+    def tensor(self, point: Mapping[str, float]) -> np.ndarray:
+        """The reduced tensor."""
+        return self._compute(point, bound=False)[0]
 
-    def _parse(self, point: Mapping[str, float]) -> object:
-        return self._full[0].parameters.parse([point[name] for name in NAMES])
+    def bracket(self, point: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+        """The reduced tensor, and a bound on the error of each diagonal entry."""
+        tensor, outputs = self._compute(point, bound=True)
+        # pyMOR's estimate is |residual| / α, and the energy's error is at most |residual|² / α.
+        alpha = min(_weights_at(*(point[name] for name in NAMES)))  # all are 1 at the reference
+        return tensor, alpha * np.ravel([out["solution_error_estimate"] for out in outputs]) ** 2
+
+    def tensors(self, mu: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A batch, as a user could write it on pyMOR's reduced matrices. pyMOR itself has none."""
+        theta = np.transpose(_weights(*(mu[name] for name in NAMES)))
+        tensors = np.tensordot(theta, self._means, 1)
+        for axis, model in enumerate(self._reduced):
+            parts = model.operator, model.rhs, model.output_functional
+            terms = [np.array([term.matrix for term in part.operators]) for part in parts]
+            for start in range(0, len(theta), CHUNK):
+                span = slice(start, start + CHUNK)
+                matrix, load, output = (np.tensordot(theta[span], t, 1) for t in terms)
+                tensors[span, :, axis] += (output @ np.linalg.solve(matrix, load))[..., 0]
+        return tensors
+
+    def _compute(self, point: Mapping[str, float], bound: bool) -> tuple[np.ndarray, list[dict]]:
+        wanted = {"output": True, "solution_error_estimate": bound, "mu": self._parse(point)}
+        outputs = [model.compute(**wanted) for model in self._reduced]
+        mean = np.tensordot(_weights_at(*(point[name] for name in NAMES)), self._means, 1)
+        return mean + np.hstack([out["output"] for out in outputs]), outputs
+
+    def _parse(self, point: Mapping[str, float]) -> Mu:
+        return Mu(mu=[point[name] for name in NAMES])
 
 
-def _weight(region: tuple[int, ...], axis: int) -> Callable[[Mapping[str, np.ndarray]], float]:
-    def weight(mu: Mapping[str, np.ndarray]) -> float:
-        values = mu["mu"].tolist()
+def _weights(b1: Any, b2: Any, c1: Any, c2: Any, theta: Any) -> list[Any]:
+    """The weight of each term, for numbers or arrays."""
+    stretch = [
+        [length / width for length, width in zip((b, c - b, 1 - c), WIDTHS, strict=True)]
+        for b, c in ((b1, c1), (b2, c2))
+    ]
+    return [
+        (1 + theta * (region == (1, 1)))
+        * stretch[1 - axis][region[1 - axis]]
+        / stretch[axis][region[axis]]
+        for region, axis in TERMS
+    ]
 
-        def stretch(k: int) -> float:
-            knots = (0, values[k], values[2 + k], 1)
-            return (knots[region[k] + 1] - knots[region[k]]) / WIDTHS[region[k]]
 
-        return (1 + values[4] * (region == (1, 1))) * stretch(1 - axis) / stretch(axis)
+# pyMOR asks for each weight several times at a point, and should not pay for that.
+_weights_at = lru_cache(maxsize=1)(_weights)
 
-    return weight
+
+def _weight(term: int, mu: Mu) -> float:
+    return _weights_at(*mu["mu"].tolist())[term]
