@@ -90,7 +90,9 @@ def tie_nodes(lattice: Lattice, seams: Sequence[Seam], trace: Trace) -> csr_arra
 
     on_seams = sides[:, :, [seam.axis for seam in seams]].sum(axis=(1, 2))
     for index, seam in enumerate(seams):
-        inner = np.flatnonzero(follows[:, index] & (on_seams == 1) & loose[master])
+        inner = np.flatnonzero(
+            follows[:, index] & (on_seams == 1) & (loose[master] | ~follows[master, index])
+        )
         # Nodes that are images along a matching direction must move together.
         groups = _selection(inner, master[inner], (count, count))
         ties = ties + _mean_correction(lattice, seam, trace, ties, groups)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,7 @@ class Energies:
         upper: Shape ``(..., loads, loads)``.
         gap: The upper end minus the lower end, if the bounds were asked for.
         fault: Why there are no bounds though they were asked for.
+        mean: Gives the diagonal of the cell's mean coefficient, where that is known.
     """
 
     kinematics: Kinematics
@@ -33,6 +35,7 @@ class Energies:
     symmetric: bool = True
     certified: bool = False
     fault: str = ""
+    mean: Callable[[], Array] | None = None
 
     @property
     def known_gap(self) -> Array:

@@ -32,6 +32,7 @@ class CellFields:
         law_matrices: Shape ``(rows, weights, strains, loads)``. The stress at a quadrature
             point is Σ weight × matrix of its row, applied to the strain and the temperature.
         law_rows: The row of each cell, of shape ``(cells, 1)``, or of each quadrature point.
+        boundary: The conditions on the cell's faces.
     """
 
     cell_type: str
@@ -49,6 +50,7 @@ class CellFields:
     law_weights: Sequence[Formula]
     law_matrices: Array
     law_rows: np.ndarray
+    boundary: str = "periodic"
 
 
 class LazyFields:

@@ -17,6 +17,8 @@ from rb_dolfinx.online.kinematics import Kinematics
 NO_STIFFNESS = 1e-10
 # unless its lower bound keeps this share of it, and so proves it soft but not free.
 _PROVEN_SHARE = 0.1
+# Below this share of the mean conductivity, an effective one is the solver's error.
+_BLOCKED = 1e-12
 
 
 class Result:
@@ -103,6 +105,31 @@ class Result:
         return np.where(
             definite, np.sqrt(self._energies.stress_error(load)[..., None] * compliance), np.inf
         )
+
+    def tortuosity(self) -> Array:
+        """The mean conductivity over the effective one, along each axis. Not collective.
+
+        For pores of conductivity 1 in an insulating solid, the mean is the porosity. With bounds,
+        the true value lies between this one and this one times ``tensor[i, i] / lower[i, i]``.
+
+        Returns:
+            An array of shape ``(..., dim)``. It is infinite along an axis that does not conduct.
+
+        Raises:
+            InputError: The physics is not conduction.
+            CertificateError: The result does not know its mean conductivity.
+        """
+        if self._kinematics.name != "conduction":
+            raise InputError("Tortuosity belongs to conduction.")
+        if self._energies.mean is None:
+            raise CertificateError(
+                "This result does not know the cell's mean conductivity. Take the tortuosity from "
+                "problem.solve or model.evaluate, before any rotation."
+            )
+        effective = _diagonal(self.tensor)
+        mean = np.broadcast_to(self._energies.mean(), effective.shape)
+        conducts = effective > _BLOCKED * mean
+        return np.divide(mean, effective, out=np.full(effective.shape, np.inf), where=conducts)
 
     def engineering_constants(self) -> dict[str, Array]:
         """Young's moduli "Ex", Poisson's ratios "nuxy" and shear moduli "Gxy", by direction.
