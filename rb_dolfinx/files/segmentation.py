@@ -13,26 +13,29 @@ _BATCH = 2**19
 _ADVICE = "It looks like a grey-scale image: segment it first, as in labels = image > threshold."
 
 
-def require_segmented(labels: np.ndarray) -> None:
-    """Refuse an image that does not hold the numbers of phases. Serial."""
+def require_segmented(labels: np.ndarray, *, name: str = "labels", advice: str = _ADVICE) -> None:
+    """Refuse an image that does not hold the numbers of phases. Serial.
+
+    The message calls the image `name`, and ends with `advice` if the image looks grey.
+    """
     if labels.dtype.kind not in "biuf":
-        raise InputError(f"labels must be integers or booleans, not {labels.dtype}.")
-    values = _first_values(labels)
+        raise InputError(f"{name} must be integers or booleans, not {labels.dtype}.")
+    values = _first_values(labels, name, advice)
     if len(values) > _FEW and (symptom := _grey_symptom(labels)):
         count = f"at least {len(values)}" if labels.size > _BATCH else len(values)
-        raise InputError(f"labels has {count} values, {symptom}. {_ADVICE}")
+        raise InputError(f"{name} has {count} values, {symptom}. {advice}")
 
 
-def _first_values(labels: np.ndarray) -> np.ndarray:
+def _first_values(labels: np.ndarray, name: str, advice: str) -> np.ndarray:
     """Check every voxel, and collect distinct values until there are more than a few."""
     values = np.empty(0, labels.dtype)
     for part in np.nditer(labels, ["external_loop", "buffered"], buffersize=_BATCH):
         batch = np.asarray(part)
         batch = batch[np.r_[True, batch[1:] != batch[:-1]]]
         if labels.dtype.kind == "f" and not (np.isfinite(batch) & (batch == np.rint(batch))).all():
-            raise InputError(f"labels holds values that are not whole numbers. {_ADVICE}")
+            raise InputError(f"{name} holds values that are not whole numbers. {advice}")
         if not -(2**63) <= int(batch.min()) <= int(batch.max()) < 2**63:
-            raise InputError("labels holds values that do not fit a signed 64-bit integer.")
+            raise InputError(f"{name} holds values that do not fit a signed 64-bit integer.")
         if len(values) <= _FEW:
             values = np.union1d(values, batch)
     return values

@@ -1,11 +1,13 @@
-"""VTK's XML format for unstructured grids, written from NumPy arrays alone."""
+"""VTK's XML format for unstructured grids and its arrays, written from NumPy arrays alone."""
 
 from __future__ import annotations
 
 import math
+import os
 import zlib
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import IO
 from xml.sax.saxutils import quoteattr
 
@@ -70,7 +72,7 @@ def write_vtu(
         for section, arrays in sections.items():
             file.write(f"<{section}>\n".encode())
             for name, values in arrays.items():
-                _write_array(file, name, _in_3d(values))
+                write_array(file, name, [in_3d(values)], len(values))
             file.write(f"</{section}>\n".encode())
         file.write(_CLOSING.encode())
 
@@ -82,22 +84,55 @@ def _is_inverted(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.linalg.det(points[cells[:, ends]] - points[cells[:, :1]]) < 0
 
 
-def _in_3d(values: np.ndarray) -> np.ndarray:
+def in_3d(values: np.ndarray) -> np.ndarray:
+    """Pad the vector or the tensor in each row with zeros."""
     if values.ndim == 1:
         return values
     return np.pad(values, [(0, 0), *((0, 3 - length) for length in values.shape[1:])])
 
 
-def _write_array(file: IO[bytes], name: str, values: np.ndarray) -> None:
-    """A table of the blocks' sizes, then the compressed blocks. Each part is in Base64."""
-    number = f"{_NUMBERS[values.dtype.kind]}{8 * values.itemsize}"
-    width = f' NumberOfComponents="{math.prod(values.shape[1:])}"' if values.ndim > 1 else ""
-    data = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).ravel().view(np.uint8)
-    starts = range(0, len(data), _BLOCK_BYTES)
-    blocks = [zlib.compress(data[start : start + _BLOCK_BYTES].data, 1) for start in starts]
-    sizes = [len(blocks), _BLOCK_BYTES, len(data) % _BLOCK_BYTES, *map(len, blocks)]
+def write_array(file: IO[bytes], name: str, batches: Iterable[np.ndarray], count: int) -> None:
+    """Write a DataArray of `count` rows, which come in batches of one type.
+
+    It is a table of the blocks' sizes, then the compressed blocks. Each part is in Base64.
+    """
+    batches = iter(batches)
+    first = next(batches)
+    number = f"{_NUMBERS[first.dtype.kind]}{8 * first.itemsize}"
+    components = math.prod(first.shape[1:])
+    width = f' NumberOfComponents="{components}"' if first.ndim > 1 else ""
     tag = f'<DataArray type="{number}" Name={quoteattr(name)}{width} format="binary">\n'
     file.write(tag.encode())
-    file.write(b64encode(np.array(sizes, "<u8").tobytes()))
-    file.write(b64encode(b"".join(blocks)))
-    file.write(b"\n</DataArray>\n")
+    total = count * components * first.itemsize
+    table = np.zeros(3 + math.ceil(total / _BLOCK_BYTES), "<u8")
+    table[:3] = len(table) - 3, _BLOCK_BYTES, total % _BLOCK_BYTES
+    # The sizes are known only afterwards, so the table is written twice.
+    table_position = file.tell()
+    file.write(b64encode(table.tobytes()))
+    pending = b""
+    for index, block in enumerate(_blocks(chain([first], batches)), 3):
+        compressed = zlib.compress(block, 1)
+        table[index] = len(compressed)
+        pending += compressed
+        whole = len(pending) - len(pending) % 3  # Base64 takes three bytes at a time
+        file.write(b64encode(pending[:whole]))
+        pending = pending[whole:]
+    file.write(b64encode(pending) + b"\n</DataArray>\n")
+    file.seek(table_position)
+    file.write(b64encode(table.tobytes()))
+    file.seek(0, os.SEEK_END)
+
+
+def _blocks(batches: Iterable[np.ndarray]) -> Iterator[bytes]:
+    """The batches' little-endian bytes, cut anew into blocks of one size and a remainder."""
+    block = b""
+    for batch in batches:
+        data = np.ascontiguousarray(batch, batch.dtype.newbyteorder("<")).ravel().view(np.uint8)
+        while len(data):
+            room = _BLOCK_BYTES - len(block)
+            block, data = block + data[:room].tobytes(), data[room:]
+            if len(block) == _BLOCK_BYTES:
+                yield block
+                block = b""
+    if block:
+        yield block
