@@ -57,6 +57,7 @@ class _OwnPosition(io.RawIOBase):
     def __init__(self, path: PathLike) -> None:
         self._descriptor, self._position = os.open(path, os.O_RDONLY), 0
         weakref.finalize(self, os.close, self._descriptor)
+        self._size = os.fstat(self._descriptor).st_size
 
     def readable(self) -> bool:
         return True
@@ -64,8 +65,11 @@ class _OwnPosition(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
+    def tell(self) -> int:
+        return self._position
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        position = offset + (0, self._position, os.fstat(self._descriptor).st_size)[whence]
+        position = offset + (0, self._position, self._size)[whence]
         if position < 0:
             raise OSError(errno.EINVAL, "it is too short")
         self._position = position

@@ -80,4 +80,4 @@ def from_text(text: Mapping[str, Sequence[str]], names: Iterable[str]) -> list[F
     scope = scope_of(names)
     for index, step in enumerate(text["steps"]):
         scope[f"_{index}"] = parse(step, scope)
-    return [parse(output, scope) for output in text["outputs"]]
+    return [scope[out] if out in scope else parse(out, scope) for out in text["outputs"]]
