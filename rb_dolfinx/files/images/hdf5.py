@@ -1,4 +1,4 @@
-"""A dataset of an HDF5 file, with the attributes that Fiji, ilastik and DREAM.3D write."""
+"""A dataset of an HDF5 file, with the attributes that Fiji, ilastik, ITK and DREAM.3D write."""
 
 import json
 from collections.abc import Iterator
@@ -47,7 +47,8 @@ def _only_image(h5py: Any, file: Any, name: str | None) -> Any:
 
     def collect(_: str, item: Any) -> None:
         is_numeric = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf"
-        if is_numeric and sum(length > 1 for length in item.shape or ()) >= 2:
+        is_itk_matrix = item.name.startswith("/ITKImage/") and item.name.endswith("/Directions")
+        if is_numeric and not is_itk_matrix and sum(length > 1 for length in item.shape or ()) >= 2:
             images.append(item.name)
 
     file.visititems(collect)
@@ -101,7 +102,10 @@ def _voxel_size(dataset: Any) -> VoxelSize:
     if "element_size_um" in dataset.attrs:
         lengths = np.ravel(dataset.attrs["element_size_um"]).tolist()
         return VoxelSize(dict(zip("xyz", lengths[::-1], strict=False)), "µm")
-    # DREAM.3D keeps the geometry two levels up: in a group until version 6, then in attributes.
-    geometry = dataset.parent.parent
-    spacing = geometry.get("_SIMPL_GEOMETRY/SPACING", geometry.attrs.get("_SPACING", ()))
+    if dataset.name.startswith("/ITKImage/"):
+        spacing = dataset.parent.get("Spacing", ())
+    else:
+        # DREAM.3D keeps the geometry two levels up, in a group or in attributes.
+        geometry = dataset.parent.parent
+        spacing = geometry.get("_SIMPL_GEOMETRY/SPACING", geometry.attrs.get("_SPACING", ()))
     return VoxelSize(dict(zip("xyz", np.ravel(spacing).tolist(), strict=False)))

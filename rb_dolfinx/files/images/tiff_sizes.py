@@ -16,8 +16,8 @@ _SPELLINGS = {
     "meter": "m",
 }
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "µm"}
-# What programs write for screens and printers when they know no size.
-_DEFAULT_DPI = (1, 72, 75, 96, 100, 120, 144, 150, 200, 300, 600)
+# What programs write for screens and printers when they know no size. ITK writes 1 mm.
+_DEFAULT_DPI = (1, 25.4, 72, 75, 96, 100, 120, 144, 150, 200, 300, 600)
 
 
 def stated_voxel_size(file: Any, notices: list[str], *, is_stack: bool) -> VoxelSize:
