@@ -12,6 +12,7 @@ from rb_dolfinx.core.errors import CertificateError, InputError
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.online.rotation import rotated_energies
 
 # Below this share of the stiffest direction, a direction counts as having no stiffness,
 NO_STIFFNESS = 1e-10
@@ -105,6 +106,24 @@ class Result:
         return np.where(
             definite, np.sqrt(self._energies.stress_error(load)[..., None] * compliance), np.inf
         )
+
+    def rotated(self, R: Any) -> Result:
+        """The result for the cell turned by ``R``, with its bracket and thermal terms.
+
+        Not collective.
+
+        Args:
+            R: Angles in radians about y2, or matrices whose columns are the cell's axes in the new
+                frame. They broadcast against the points. An array whose shape ends in (2, 2) or
+                (3, 3) is read as matrices.
+
+        Returns:
+            A new result, without correctors.
+
+        Raises:
+            InputError: A matrix is not a proper rotation, or the shapes do not broadcast.
+        """
+        return Result(rotated_energies(self._energies, R))
 
     def tortuosity(self) -> Array:
         """The mean conductivity over the effective one, along each axis. Not collective.
