@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from numbers import Real
-from typing import Any
 
 from mpi4py import MPI
 
@@ -13,15 +11,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
+from rb_dolfinx.cell.domain import Voxels
+from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.core.arrays import Array
-from rb_dolfinx.core.errors import InputError
-from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.files.mesh_data import MeshData
-from rb_dolfinx.files.segmentation import require_segmented
-from rb_dolfinx.runtime.memory import require_memory
 
-# The least that any solve takes for each voxel, by dimension (measured, conduction).
-_BYTES_PER_VOXEL = {2: 1500, 3: 3000}
+_VOXEL_TYPES = {2: "quadrilateral", 3: "hexahedron"}
 
 
 def distribute(comm: MPI.Comm, data: MeshData | None) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
@@ -34,41 +29,33 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> tuple[dolfinx.mesh.Mesh
 
 
 def mesh_voxels(
-    comm: MPI.Comm, labels: Any, size: Any, void: Any
-) -> tuple[dolfinx.mesh.Mesh, np.ndarray, Array]:
-    """The mesh of an image, the phases of the owned cells, and the lattice."""
-    try:
-        labels = np.asarray(labels)
-    except ValueError:
-        raise InputError("labels must be a 2D or 3D array, but its rows differ in size.") from None
-    dim = labels.ndim
-    if dim not in (2, 3) or labels.size == 0:
-        raise InputError(f"labels must be a 2D or 3D array, not one of shape {labels.shape}.")
-    sides = np.divide(labels.shape, max(labels.shape)) if size is None else real_array(size, "size")
-    if sides.shape not in ((), (dim,)) or not (np.isfinite(sides) & (sides > 0)).all():
-        raise InputError(f"size must be one or {dim} positive side lengths, not {size!r}.")
-    if sides.ndim == 0:
-        sides = sides * labels.shape / max(labels.shape)
-    if void is not None and not (isinstance(void, Real | np.bool_) and float(void).is_integer()):
-        raise InputError(f"void must be one of the labels, not {void!r}.")
-
-    sample = labels[(slice(None, None, 1 + max(labels.shape) // 100),) * dim]
-    needed = _BYTES_PER_VOXEL[dim] * labels.size * float(np.mean(sample != void))
-    require_memory(comm, needed, f"A cell of {' x '.join(map(str, labels.shape))} voxels")
-    require_segmented(labels)
-    solid = np.flatnonzero(labels != void)
-    if not len(solid):
-        raise InputError(f"Every voxel has the void label {void}.")
-
+    comm: MPI.Comm, voxels: Voxels, phases: np.ndarray
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    """The mesh of an image's solid voxels, in C order, and the phases of the owned cells."""
+    shape, regions = voxels.regions.shape, voxels.regions.ravel()
+    solid = np.flatnonzero(regions < len(phases))
     # Each rank supplies one slab of the cells and of the grid's nodes.
-    grid = np.add(labels.shape, 1)
-    own = np.unravel_index(np.array_split(solid, comm.size)[comm.rank], labels.shape)
-    corners = np.array([*itertools.product((0, 1), repeat=dim)])[:, ::-1]
-    cells = np.add.outer(np.ravel_multi_index(own, grid), np.ravel_multi_index(corners.T, grid))
-    nodes = np.array_split(np.arange(math.prod(grid)), comm.size)[comm.rank]
-    points = np.transpose(np.unravel_index(nodes, grid)) / labels.shape * sides
-    cell_type = "quadrilateral" if dim == 2 else "hexahedron"
-    return *_create(comm, cell_type, 1, points, cells, labels.ravel()[solid]), np.diag(sides)
+    cells = _voxel_nodes(shape, np.array_split(solid, comm.size)[comm.rank])
+    nodes = np.array_split(np.arange(math.prod(np.add(shape, 1))), comm.size)[comm.rank]
+    points = _grid_points(shape, voxels.sides, nodes)
+    return _create(comm, _VOXEL_TYPES[len(shape)], 1, points, cells, phases[regions[solid]])
+
+
+def voxel_geometry(shape: tuple[int, ...], sides: Array, chosen: np.ndarray) -> Geometry:
+    """Some voxels of an image, given by their flat indices, each with nodes of its own."""
+    nodes = _voxel_nodes(shape, chosen)
+    points, cells = _grid_points(shape, sides, nodes.ravel()), np.arange(nodes.size)
+    return Geometry(_VOXEL_TYPES[len(shape)], 1, points, cells.reshape(nodes.shape))
+
+
+def _voxel_nodes(shape: tuple[int, ...], chosen: np.ndarray) -> np.ndarray:
+    grid, first = np.add(shape, 1), np.unravel_index(chosen, shape)
+    corners = np.array([*itertools.product((0, 1), repeat=len(shape))])[:, ::-1]
+    return np.add.outer(np.ravel_multi_index(first, grid), np.ravel_multi_index(corners.T, grid))
+
+
+def _grid_points(shape: tuple[int, ...], sides: Array, nodes: np.ndarray) -> Array:
+    return np.transpose(np.unravel_index(nodes, np.add(shape, 1))) / shape * sides
 
 
 def _create(

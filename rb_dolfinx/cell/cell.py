@@ -12,11 +12,14 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from rb_dolfinx.cell.builder import distribute, mesh_voxels
+from rb_dolfinx.cell.boundary import require_boundary
+from rb_dolfinx.cell.builder import distribute
 from rb_dolfinx.cell.domain import LISTED_PHASES, Domain
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.mesh_domain import MeshDomain
+from rb_dolfinx.cell.voxel_domain import domain_of_labels
+from rb_dolfinx.cell.voxel_findings import describe_unlike_faces
 from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
@@ -36,6 +39,7 @@ class Cell:
         tags: Mesh tags that give every cell its phase. Without them there is one phase, 0.
         lattice: The period vectors as rows; by default the bounding box.
         names: Phase numbers by name.
+        boundary: "periodic", or "mirror" for the sample reflected across each of its faces.
 
     Raises:
         InputError: The mesh is not one period of a solid.
@@ -55,8 +59,11 @@ class Cell:
         *,
         lattice: Any = None,
         names: Mapping[str, int] | None = None,
+        boundary: str = "periodic",
     ) -> None:
-        self._domain = mesh if isinstance(mesh, Domain) else _analysed(mesh, tags, lattice, names)
+        require_boundary(boundary)
+        given = isinstance(mesh, Domain)
+        self._domain: Domain = mesh if given else _analysed(mesh, tags, lattice, names, boundary)
         for notice in self._domain.notices:
             notify(self._domain.comm, notice)
 
@@ -67,6 +74,7 @@ class Cell:
         *,
         lattice: Any = None,
         phases: Any = None,
+        boundary: str = "periodic",
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Cell:
         """Read a Gmsh, XDMF, VTK, VTU, Medit or Abaqus mesh.
@@ -77,6 +85,7 @@ class Cell:
             path: The file. Its extension selects the format.
             lattice: The period vectors as rows; by default the bounding box.
             phases: The sets, groups or the one cell array to take as the phases.
+            boundary: The conditions on the faces, as in `Cell`.
             comm: The ranks that share the cell.
 
         Returns:
@@ -86,26 +95,34 @@ class Cell:
             FileError: The file cannot be read as a mesh.
             InputError: The mesh is not one period of a solid.
         """
+        require_boundary(boundary)
         try:
             with together(comm):
                 data = _snapped(read_mesh(path, phases), lattice) if comm.rank == 0 else None
-            return cell_from_arrays(comm, data, lattice)
+            return cell_from_arrays(comm, data, lattice, boundary)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     @classmethod
     def from_voxels(
-        cls, labels: Any, *, size: Any = None, void: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
+        cls,
+        labels: Any,
+        *,
+        size: Any = None,
+        void: Any = None,
+        boundary: str = "periodic",
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> Cell:
-        """Mesh a segmented image with one quadrilateral or hexahedron for each voxel.
+        """Take a segmented image, with one quadrilateral or hexahedron for each voxel.
 
-        Collective.
+        Collective, with the same labels on every rank.
 
         Args:
             labels: Integers or booleans; ``labels[i, j, k]`` runs along y0, y1, y2.
             size: The cell's side lengths, or the longest one if the voxels are cubes. By
                 default the voxels are cubes and the longest side is 1.
-            void: The label that is left unmeshed.
+            void: The label of the holes, or several.
+            boundary: The conditions on the faces, as in `Cell`.
             comm: The ranks that share the cell.
 
         Returns:
@@ -113,17 +130,22 @@ class Cell:
 
         Raises:
             InputError: The labels or the size are invalid, or no solid is left.
+            SolverError: No solve of so many voxels fits in memory.
         """
-        return cls(MeshDomain(*mesh_voxels(comm, labels, size, void), {}, voxels=True))
+        require_boundary(boundary)
+        return cls(domain_of_labels(comm, labels, size, void, boundary))
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
-        """The DOLFINx mesh."""
+        """The DOLFINx mesh.
+
+        That of an image is built on first use, which is collective above 40,000 voxels.
+        """
         return self._domain.meshed.mesh
 
     @property
     def tags(self) -> dolfinx.mesh.MeshTags:
-        """The phase of each owned cell."""
+        """The phase of each owned cell of `mesh`."""
         phases = self._domain.meshed.phases
         narrow = phases.astype(np.int32)
         fits = -(2**31) <= min(self._domain.fractions) and max(self._domain.fractions) < 2**31
@@ -164,13 +186,20 @@ class Cell:
             lines.append(f"  {len(rest):,} more phase(s): {sum(rest):.2%}")
         if domain.has_holes:
             lines.append(f"  holes: {1 - sum(domain.fractions.values()):.2%}")
-        return "\n".join(lines + [f"  {notice}" for notice in domain.notices])
+        remarks = [*domain.notices]
+        if domain.boundary != "periodic":
+            lines.insert(2, f"  boundary: {domain.boundary}")
+        elif domain.voxels is not None:
+            remarks += describe_unlike_faces(domain.voxels.regions)
+        return "\n".join(lines + [f"  {remark}" for remark in remarks])
 
 
-def cell_from_arrays(comm: MPI.Comm, data: MeshData | None, lattice: Any = None) -> Cell:
+def cell_from_arrays(
+    comm: MPI.Comm, data: MeshData | None, lattice: Any = None, boundary: str = "periodic"
+) -> Cell:
     """The cell of the mesh that rank 0 holds."""
     names, repairs = comm.bcast(data and (data.names, data.notices))
-    domain = MeshDomain(*distribute(comm, data), lattice, names)
+    domain = MeshDomain(*distribute(comm, data), lattice, names, boundary=boundary)
     domain.notices[:0] = repairs
     return Cell(domain)
 
@@ -182,7 +211,7 @@ def domain_of(cell: Cell) -> Domain:
     return cell._domain
 
 
-def _analysed(mesh: Any, tags: Any, lattice: Any, names: Any) -> Domain:
+def _analysed(mesh: Any, tags: Any, lattice: Any, names: Any, boundary: str) -> Domain:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"Cell needs a DOLFINx mesh, not {mesh!r}. See also Cell.from_file.")
     names = {} if names is None else names
@@ -192,7 +221,7 @@ def _analysed(mesh: Any, tags: Any, lattice: Any, names: Any) -> Domain:
         raise InputError(f"names must map names to phase numbers, not be {names!r}.")
     with together(comm_of(mesh)):
         phases = _phases(mesh, tags)
-    return MeshDomain(mesh, phases, lattice, names)
+    return MeshDomain(mesh, phases, lattice, names, boundary=boundary)
 
 
 def _snapped(data: MeshData, vectors: Any) -> MeshData:
