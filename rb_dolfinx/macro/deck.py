@@ -33,6 +33,9 @@ _VERTICES = {
 }
 # Materials that agree in this many bits differ by round-off, and are written once.
 _SHARED_BITS = 40
+# CalculiX makes a plane element a solid of thickness 1, which loses digits if it is much wider
+# than this. The third axis of such a part is softened to make up for it.
+_WIDEST = 100.0
 
 
 def export_field(path: PathLike, field: EffectiveField, *, degree: int | None = None) -> None:
@@ -73,7 +76,8 @@ def export_field(path: PathLike, field: EffectiveField, *, degree: int | None = 
         if comm.rank == 0:
             points, elements, order = _numbered(geometry.cell_type, vertices, positions)
             laws, material_of = _distinct(laws[order])
-            materials = (_constants(physics, law) for law in laws)
+            across = min(1.0, _WIDEST / np.ptp(positions, axis=1).max()) ** 2
+            materials = (_constants(physics, law, across) for law in laws)
             write_deck(path, physics, points, elements, materials, material_of)
 
 
@@ -142,8 +146,8 @@ def _distinct(laws: Array) -> tuple[Array, Integers]:
     return laws[np.sort(first)], np.argsort(np.argsort(first))[inverse.ravel()]
 
 
-def _constants(physics: str, law: Array) -> Constants:
+def _constants(physics: str, law: Array, across: float) -> Constants:
     """From a tensor, bordered by minus its thermal stress if it has one."""
     tensor, border = np.hsplit(law, [len(law)])
     expansion = np.linalg.solve(tensor, -border[:, 0]) if border.size else None
-    return Constants.of(physics, tensor, expansion)
+    return Constants.of(physics, tensor, expansion, across)

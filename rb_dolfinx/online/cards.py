@@ -42,17 +42,20 @@ class Constants:
     stiffness: Array | None = None
 
     @classmethod
-    def of(cls, physics: str, tensor: Array, expansion: Array | None) -> Constants:
+    def of(
+        cls, physics: str, tensor: Array, expansion: Array | None, across: float = 1.0
+    ) -> Constants:
         """From our matrices. A plane material gets a third axis that is coupled to nothing.
 
-        Plane strain and plane stress then both have the given behaviour in the plane.
+        Plane strain and plane stress then both have the given behaviour in the plane. The constants
+        along that axis are ``across`` times those in the plane.
         """
         if physics == "conduction":
-            conductivity = np.eye(3) * tensor.diagonal().mean()
+            conductivity = across * tensor.diagonal().mean() * np.eye(3)
             conductivity[: len(tensor), : len(tensor)] = tensor
             return cls("Conductivity", conductivity)
         own, (rows, columns) = len(tensor), _VOIGT[len(tensor)]
-        voigt = np.diag([0, 0, 0, tensor.diagonal()[:2].mean(), tensor[2, 2], tensor[2, 2]])
+        voigt = across * tensor.diagonal().mean() * np.eye(6)
         voigt[:own, :own] = tensor
         index = np.array([[0, 0, 4], [0, 0, 5], [4, 5, 3]])
         index[rows, columns] = index[columns, rows] = range(own)
