@@ -66,6 +66,9 @@ class PeriodicSpace:
         blocked = scipy.sparse.kron(nodal, scipy.sparse.eye_array(components), format="csr")
         self.local_size, self.size = len(self.free) * components, blocked.shape[1]
         self.prolongation = matrix_from_rows(self.comm, blocked, self.local_size, components)
+        # (Σ p û)² ≤ (Σ |p|) Σ |p| û², row by row.
+        spread = scipy.sparse.diags_array(abs(nodal).sum(axis=1)) @ abs(nodal)
+        self._spread = matrix_from_rows(self.comm, spread.tocsr(), len(self.free), 1)
         self.points = points[self.free]
 
         self.bodies = np.rint(self.on_nodes(connectivity.bodies[:, None])[self.free]).astype(int)
@@ -97,6 +100,14 @@ class PeriodicSpace:
         result = product.copy()
         product.destroy()
         return result
+
+    def restrict_magnitudes(self, diagonal: Array) -> Array:
+        """Weights m with Σ m û² ≥ Σ diagonal (P û)².
+
+        The diagonal of PᵀKP is no such thing: it cancels where a node is its own neighbour.
+        """
+        parts = diagonal.reshape(-1, self.components).T
+        return np.transpose([multiply(self._spread, p, transpose=True) for p in parts]).ravel()
 
     def on_nodes(self, by_cell: np.ndarray) -> Array:
         """Values given at each cell's nodes, averaged over the cells around each local node."""

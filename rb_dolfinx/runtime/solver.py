@@ -35,6 +35,16 @@ _MULTIGRID = {
     "pc_gamg_coarse_eq_limit": 300,
     "ksp_max_it": 5000,
 }
+_TOLERANCES = ("ksp_rtol", "ksp_atol")
+# Beginnings of the options that cannot make a converged, binding solve any less accurate.
+_HARMLESS = (
+    *_TOLERANCES,
+    *("ksp_max_it", "ksp_divtol", "ksp_monitor", "ksp_view", "ksp_converged_reason"),
+    *("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type", "mat_mumps_icntl_14"),
+    "pc_gamg_coarse_eq_limit",
+)
+# MUMPS's errors INFOG(1) that its manual answers with a larger ICNTL(14), a percentage.
+_SHORT_OF_SPACE, _MOST_SPACE = (-8, -9, -14, -15, -17, -20), 5000
 
 
 def prefers_direct(
@@ -52,6 +62,27 @@ def prefers_direct(
     if row_length >= _LONG_ROW and unknowns <= _DIRECT_LIMIT_LONG_ROWS:
         return True
     return dim == 2 or unknowns <= _DIRECT_LIMIT_3D * solves ** (1 / 3)
+
+
+def is_trusted(options: Options | None, *, symmetric: bool) -> bool:
+    """Whether the options leave a solver whose stopping test follows the error in energy.
+
+    Those are factorizations, and our Krylov method with multigrid. A small residual proves
+    nothing at high contrast, since the soft phase hardly shows in it.
+    """
+    rest = _bare(options)
+    krylov = "cg" if symmetric else "gmres"
+    preconditioner, method = rest.pop("pc_type", None), rest.pop("ksp_type", krylov)
+    if preconditioner in _FACTORIZATIONS:
+        known = method in ("preonly", krylov)
+    else:
+        known = preconditioner in (None, "gamg") and method == krylov
+    return known and all(key.startswith(_HARMLESS) for key in rest)
+
+
+def sets_tolerance(options: Options | None) -> bool:
+    """Whether the options say when to stop."""
+    return any(key in _TOLERANCES for key in _bare(options))
 
 
 def default_options(
@@ -122,14 +153,15 @@ class LinearSolver:
         self._options, self._nearly_singular = _bare(options), nearly_singular
         # In parallel, petsc4py keeps dropped objects until all ranks agree to free them.
         PETSc.garbage_cleanup(comm)
-        self._ksp = PETSc.KSP().create(comm)
         # CG's natural norm estimates the error in energy, which is what the bounds are about.
         is_cg = {**defaults, **self._options}["ksp_type"] == "cg"
         norm = {"ksp_norm_type": "natural"} if is_cg else {}
-        self._settings = Settings(self._ksp, {**defaults, **norm}, options)
-        self._comm, self._name = comm, f"{self._ksp.getType()} with {self._ksp.getPC().getType()}"
+        self._comm, self._defaults = comm, {**defaults, **norm}
+        self._create()
+        self._name = f"{self._ksp.getType()} with {self._ksp.getPC().getType()}"
         self._tolerances = self._ksp.getTolerances()[:2]
         self._matrix: PETSc.Mat = None
+        self._adjoint: LinearSolver | None = None
 
     def set_matrix(self, matrix: PETSc.Mat) -> None:
         """Use this matrix from now on. A symbolic factorization is kept if it can be."""
@@ -137,6 +169,7 @@ class LinearSolver:
             self._matrix, (self._x, self._b) = matrix, matrix.createVecs()
             self._residual = self._b.duplicate()
         self._ksp.setOperators(matrix)
+        self._adjoint = None
 
     def solve(
         self, rhs: Array, rtol: float, *, adjoint: bool = False, binding: bool = False
@@ -146,6 +179,8 @@ class LinearSolver:
         Raises:
             SolverError: The solver did not converge.
         """
+        if adjoint and self._ksp.getPC().getType() not in _FACTORIZATIONS:
+            return self._transposed().solve(rhs, rtol, binding=binding)
         own_rtol, own_atol = self._tolerances
         if binding or "ksp_rtol" not in self._options:
             own_rtol = rtol
@@ -161,12 +196,48 @@ class LinearSolver:
         except PETSc.Error as error:
             raise SolverError(f"PETSc's linear solver failed: {error}") from error
         reason, steps = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
+        if reason < 0 and self._enlarge_work_space():
+            return self.solve(rhs, rtol, adjoint=adjoint, binding=binding)
         log(self._comm, "%s: %d iteration(s) to %.0e", self._name, steps, own_rtol, detail=True)
         if reason <= 0 or not np.isfinite(self._x.norm()):
             self._fail(reason_name(PETSc.KSP.ConvergedReason, reason))
         if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
             self._check_residual(adjoint)
         return scale * self._x.array_r
+
+    def _create(self) -> None:
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._settings = Settings(self._ksp, self._defaults, self._options)
+
+    def _transposed(self) -> LinearSolver:
+        """A solver for the transposed matrix, since few preconditioners can be transposed."""
+        if self._adjoint is None:
+            transposed = self._matrix.transpose(PETSc.Mat())
+            if modes := self._matrix.getNearNullSpace():
+                transposed.setNearNullSpace(modes)
+            self._adjoint = LinearSolver(
+                self._comm, self._defaults, self._options, nearly_singular=self._nearly_singular
+            )
+            self._adjoint.set_matrix(transposed)
+        return self._adjoint
+
+    def _enlarge_work_space(self) -> bool:
+        """Start afresh if pivoting has outgrown MUMPS's estimate, and tell whether it had."""
+        preconditioner = self._ksp.getPC()
+        if preconditioner.getType() not in _FACTORIZATIONS:
+            return False
+        if preconditioner.getFactorSolverType() != "mumps":
+            return False
+        factor = preconditioner.getFactorMatrix()
+        space = factor.getMumpsIcntl(14)
+        if factor.getMumpsInfog(1) not in _SHORT_OF_SPACE or space >= _MOST_SPACE:
+            return False
+        self._options["mat_mumps_icntl_14"] = 2 * space + 60
+        factor.destroy()
+        self._ksp.destroy()
+        self._create()
+        self._ksp.setOperators(self._matrix)
+        return True
 
     def _check_residual(self, adjoint: bool) -> None:
         """A fixed number of steps reports success whatever it computed."""

@@ -53,12 +53,11 @@ class MeshDiscretization:
         self.round_off = sum_round_off(coefficient.quadrature.count)
         self._system: MatrixSystem | None = None
 
-    def solve(self, mu: Values) -> tuple[Array, Array]:
+    def solve(self, mu: Values, tol: float | None = None) -> tuple[Array, Array]:
         matrix = self.coefficient.matrix
         preassembled = isinstance(matrix, AffineSum) and len(self.coefficient.ranges) > 0
-        return self._solve(
-            matrix.at(mu), self._own_terms.affine.weights(mu) if preassembled else None
-        )
+        theta = self._own_terms.affine.weights(mu) if preassembled else None
+        return self._solve(matrix.at(mu), theta, tol)
 
     def system(self, field: Field, solves: int) -> MatrixSystem:
         matrix = self.forms.matrix(field)
@@ -125,7 +124,9 @@ class MeshDiscretization:
     def functions(self, mu: Values, correctors: Array) -> list[dolfinx.fem.Function]:
         return physical_correctors(self.coefficient, mu, correctors)
 
-    def _solve(self, field: Field, theta: Array | None) -> tuple[Array, Array]:
+    def _solve(
+        self, field: Field, theta: Array | None, tol: float | None = None
+    ) -> tuple[Array, Array]:
         """With ``theta``, from the preassembled terms. A kept system keeps its ordering."""
         if self._system is None:
             self._system = MatrixSystem(self.forms, self.forms.matrix(field), self.options)
@@ -137,9 +138,28 @@ class MeshDiscretization:
             loads = [self.forms.load(field, state) for state in self.loads]
         else:
             loads = [self._own_terms.combined_load(theta, k) for k in range(len(self.loads))]
-        accuracy = _SOLVER_ACCURACY[self.coefficient.symmetric]
-        correctors = np.array([self._system.solve(-load, accuracy) for load in loads])
+        correctors = np.array(
+            [self._corrector(field, *pair, tol) for pair in zip(self.loads, loads, strict=True)]
+        )
         return correctors, self.energies(field, correctors, self.loads)
+
+    def _corrector(self, field: Field, state: Array, load: Array, tol: float | None) -> Array:
+        """A solver's tolerance refers to the corrector's energy, which may dwarf the tensor."""
+        system, symmetric = self._system, self.coefficient.symmetric
+        assert system is not None
+        finest = _SOLVER_ACCURACY[symmetric]
+        wanted = 0.0 if tol is None or system.direct else np.sqrt(tol) if symmetric else tol / 100
+        corrector = system.solve(-load, float(np.clip(wanted, finest, 0.1)))
+        if wanted <= finest and not system.overridden:
+            return corrector
+        mean = state @ self.coefficient.quadrature.mean(field, len(state)) @ state
+
+        def negligible(corrector: Array) -> float:
+            own = system.energy(corrector)
+            whole = mean + float(total(self.comm, load @ corrector))
+            return float(max(wanted**2 * whole, finest**2 * own))
+
+        return system.refined(corrector, -load, negligible)
 
     @cached_property
     def _own_terms(self) -> TermMatrices:

@@ -52,6 +52,10 @@ class Forms:
 
     def matrix(self, field: Field) -> PETSc.Mat:
         """PᵀKP for K = ∫ ε(v) · A ε(u), with the sparsity of the field's regions alone."""
+        return self.matrix_and_magnitudes(field)[0]
+
+    def matrix_and_magnitudes(self, field: Field) -> tuple[PETSc.Mat, Array]:
+        """PᵀKP, and the size of what was summed into its diagonal."""
         material, compiled = self._bilinear
         quadrature, size = self._quadrature, self._size
         values = material.x.array.reshape(-1, size, size)
@@ -65,8 +69,9 @@ class Forms:
         assembled = dolfinx.fem.petsc.assemble_matrix(form)
         assembled.assemble()
         restricted = self.space.restrict_matrix(assembled)
+        magnitudes = self.space.restrict_magnitudes(np.abs(assembled.getDiagonal().array_r))
         assembled.destroy()
-        return restricted
+        return restricted, magnitudes
 
     def divergence(self, flux: Array) -> Array:
         """The vector ∫ ε(v) · flux, which vanishes for a flux in equilibrium."""

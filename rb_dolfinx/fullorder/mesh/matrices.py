@@ -27,7 +27,11 @@ class TermMatrices:
         self._coefficient = coefficient = forms.coefficient
         self._comm, self.sides = coefficient.domain.comm, range(2 - coefficient.symmetric)
         with stage(self._comm, f"Assembling {len(affine.fields)} terms"):
-            self._stiffness = [forms.matrix(field) for field in affine.fields]
+            self._stiffness, diagonals = [], []
+            for matrix, magnitudes in map(forms.matrix_and_magnitudes, affine.fields):
+                self._stiffness.append(matrix)
+                diagonals.append(_sparse([magnitudes]))
+            self._diagonals = scipy.sparse.vstack(diagonals, format="csr")
             # A term's loads vanish outside its regions.
             self._loads = [
                 [
@@ -78,10 +82,6 @@ class TermMatrices:
                 out.axpy(
                     weight, term, structure.SAME if len(field) == regions else structure.SUBSET
                 )
-
-    @cached_property
-    def _diagonals(self) -> scipy.sparse.csr_array:
-        return _sparse(np.abs(matrix.getDiagonal().array) for matrix in self._stiffness)
 
 
 def _sparse(rows: Iterable[Array]) -> scipy.sparse.csr_array:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,14 +19,18 @@ from rb_dolfinx.runtime.solver import (
     LinearSolver,
     Options,
     default_options,
+    is_trusted,
     multiply,
     prefers_direct,
     set_near_nullspace,
+    sets_tolerance,
 )
 
 # Springs of this relative stiffness hold loose parts; refinement then removes their effect.
 _SPRING = 1e-13
 _MAX_REFINEMENTS = 30
+# The accuracy of each step of `refined`.
+_STEP = 0.01
 
 
 class MatrixSystem:
@@ -36,6 +40,10 @@ class MatrixSystem:
         matrix: K to begin with, with the whole cell's sparsity. The system takes it over.
         solves: About how many right-hand sides each matrix will serve.
         symmetric: Whether the matrices are symmetric, if not as the coefficient.
+
+    Attributes:
+        direct: Whether binding solves use a factorization.
+        overridden: Whether the user's options may leave other solves less accurate than asked.
     """
 
     def __init__(
@@ -50,26 +58,24 @@ class MatrixSystem:
         self._forms, self._space, coefficient = forms, forms.space, forms.coefficient
         self._comm, domain, size = forms.space.comm, coefficient.domain.meshed, forms.space.size
         self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
+        self._symmetric = coefficient.symmetric if symmetric is None else symmetric
         nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-        self.direct = prefers_direct(
-            domain.dim, size, options, solves=solves, row_length=nonzeros / size
+        choose = partial(
+            prefers_direct, domain.dim, size, solves=solves, row_length=nonzeros / size
         )
+        self.direct = direct = choose(options)
         chosen = "pc_type" in {str(key).lstrip("-") for key in options or {}}
         reason = "petsc_options" if chosen else f"{domain.dim}D, about {solves} solve(s) a matrix"
-        method = "a factorization" if self.direct else "an iterative solver"
+        method = "a factorization" if direct else "an iterative solver"
         log(self._comm, "%d unknowns on the mesh: %s (%s)", size, method, reason)
-        self._symmetric = symmetric = coefficient.symmetric if symmetric is None else symmetric
-        defaults = default_options(
-            self._comm, domain.dim, size, direct=self.direct, symmetric=symmetric
-        )
-        if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
-            defaults |= {"pc_factor_zeropivot": 0} if self.direct else {"ksp_divtol": 1e30}
-        if not self.direct and self._comm.size > 1 and self._space.components == 1:
-            # Squaring the graph across ranks costs more set-up than a scalar problem wins back.
-            defaults["pc_gamg_aggressive_square_graph"] = False
-        self._solver = LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)
+        self._solver = self._binding_solver = self._new_solver(direct, options)
+        trusted = is_trusted(options, symmetric=self._symmetric)
+        if not trusted:
+            self.direct = direct or choose(None)
+            self._binding_solver = self._new_solver(self.direct, None)
+        self.overridden = not trusted or sets_tolerance(options)
         self._matrix = matrix
-        if not self.direct and coefficient.kinematics.has_rotations:
+        if not direct and coefficient.kinematics.has_rotations:
             fractions = domain.lattice.fractions(forms.space.points) - 0.5
             modes = coefficient.kinematics.rigid_modes(fractions @ domain.lattice.vectors)
             set_near_nullspace(self._comm, self._matrix, modes)
@@ -102,22 +108,49 @@ class MatrixSystem:
     def solve(
         self, load: Array, rtol: float, *, adjoint: bool = False, binding: bool = False
     ) -> Array:
-        options = {"adjoint": adjoint, "binding": binding}
         if self._space.size == self._space.components:  # one node: K is nothing but round-off
             return np.zeros_like(load)
-        solution = self._solver.solve(load / self._scale, rtol, **options)
+        solver = self._binding_solver if binding else self._solver
+        solve = partial(solver.solve, adjoint=adjoint, binding=binding)
+        solution = solve(load / self._scale, rtol)
         if self._loose:
-            solution = self._without_springs(solution, rtol, options)
+            solution = self._without_springs(solution, rtol, solve)
         return self._space.centred(solution)
 
-    def _without_springs(self, solution: Array, rtol: float, options: dict[str, Any]) -> Array:
+    def refined(self, solution: Array, load: Array, negligible: Callable[[Array], float]) -> Array:
+        """A solution corrected by binding solves, until a step's energy is negligible beside it."""
+        previous = np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            step = self.solve(load - self.apply(solution), _STEP, binding=True)
+            if (energy := self.energy(step)) > previous / 4:  # only round-off is left
+                break
+            solution, previous = solution + step, energy
+            if energy <= negligible(solution):
+                break
+        return solution
+
+    def _new_solver(self, direct: bool, options: Options | None) -> LinearSolver:
+        dim, space = self._forms.coefficient.domain.dim, self._space
+        defaults = default_options(
+            self._comm, dim, space.size, direct=direct, symmetric=self._symmetric
+        )
+        if self._loose:  # the springs give tiny pivots, and CG's residual grows before it falls
+            defaults |= {"pc_factor_zeropivot": 0} if direct else {"ksp_divtol": 1e30}
+        if not direct and self._comm.size > 1 and space.components == 1:
+            # Squaring the graph across ranks costs more set-up than a scalar problem wins back.
+            defaults["pc_gamg_aggressive_square_graph"] = False
+        return LinearSolver(self._comm, defaults, options, nearly_singular=self._loose)
+
+    def _without_springs(
+        self, solution: Array, rtol: float, solve: Callable[[Array, float], Array]
+    ) -> Array:
         """Hand the load that the weak springs carry back to the solid, until it is negligible."""
         step, energy = solution, self.energy(solution)
         negligible = max(rtol, 1e-9) ** 2 * energy
         for _ in range(_MAX_REFINEMENTS):
             carried = self._springs * step
             carried[self._space.anchors] = 0
-            step, previous = self._solver.solve(carried, 1e-3, **options), energy
+            step, previous = solve(carried, 1e-3), energy
             energy = self.energy(step)
             if energy > 0.9 * previous:  # only mechanisms are left, which the springs alone hold
                 break
@@ -142,3 +175,4 @@ class MatrixSystem:
         diagonal.destroy()
         self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
         self._solver.set_matrix(self._matrix)
+        self._binding_solver.set_matrix(self._matrix)
