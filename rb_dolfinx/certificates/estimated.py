@@ -13,6 +13,7 @@ from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.fullorder.discretization import FullModel, Record, Snapshot
+from rb_dolfinx.kernel.bounds import ResidualBound
 from rb_dolfinx.kernel.calibration import SAFETY, least_multiple, needed_widening
 from rb_dolfinx.kernel.reduced import ReducedProblem
 from rb_dolfinx.runtime.logs import stage
@@ -34,7 +35,7 @@ class EstimatedCertificate(TestedResidual):
         softness = full.coefficient.softness
         model = softness / float(Program([softness])(full.centre)[0])
         super().__init__(full, full.reference, model)
-        self._seed = seed
+        self._seed, self._factor = seed, 1.0
         self._truth: tuple[Batch, Array] | None = None
 
     @staticmethod
@@ -63,6 +64,11 @@ class EstimatedCertificate(TestedResidual):
         loads = len(self.full.discretization.loads)
         return {"tests": record["tests"], "errors": np.zeros((loads, 1))}
 
+    def bound(self, counts: np.ndarray) -> ResidualBound:
+        """The factor scales the residuals, since all classes of loads share one formula."""
+        plain = super().bound(counts)
+        return replace(plain, residuals=np.sqrt(self._factor) * plain.residuals)
+
     def validate(self, reduced: ReducedProblem, sampler: Sampler) -> bool:
         batch, energies = self._truth = self._truth or self._full_solves(sampler)
         size, changed = reduced.primal.size, False
@@ -70,7 +76,7 @@ class EstimatedCertificate(TestedResidual):
         parts = map(reduced.leading, {size, 3 * size // 4, size // 2, size // 4})
         factor = SAFETY * max(needed_widening(part, batch, energies) for part in parts)
         if factor > 1.02:
-            self.formulas, changed = [self.formulas[0] / factor], True
+            self._factor, changed = self._factor * factor, True
         if reduced.primal.symmetric and reduced.interpolation_error:
             tensor = replace(reduced, interpolation_error=0.0).tensor(batch)
             above = SAFETY * least_multiple(energies - tensor, tensor, tensor)

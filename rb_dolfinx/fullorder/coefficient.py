@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +13,13 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import Motion
 from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.names import COORDINATES
 from rb_dolfinx.core.parameters import Ranges
-from rb_dolfinx.formulas.formula import ONE, Formula
+from rb_dolfinx.formulas.formula import ONE, Formula, fold
 from rb_dolfinx.formulas.weights import Guard
 from rb_dolfinx.fullorder.terms import AffineSum, FormulaField, Quadrature
+from rb_dolfinx.fullorder.volumes import volume_polynomials
+from rb_dolfinx.online.averages import Averages
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime.parallel import largest
 
@@ -100,6 +104,23 @@ class Coefficient:
         if self.inverse is None:
             return "the inverse of the coefficient is not affine in the parameters"
         return None
+
+    @cached_property
+    def averages(self) -> Averages:
+        """The volume fractions and the mean conductivity. The first use is collective."""
+        products, shares = volume_polynomials(self.domain, self.motions)
+        law, weights, matrices = self.law, [], np.empty((0, 0, 0))
+        scalar = self.kinematics.components == 1
+        located = any(formula.names.intersection(COORDINATES) for formula in law.weights)
+        if scalar and law.rows is None and not located:
+            weights = [product * weight for product in products for weight in law.weights]
+            matrices = np.concatenate(np.tensordot(shares, law.matrices, (0, 0)))
+        elif scalar and isinstance(self.matrix, AffineSum) and not self.motions:
+            weights = self.matrix.formulas
+            matrices = np.array([self.quadrature.mean(f, self.width) for f in self.matrix.fields])
+        diagonals = matrices.diagonal(axis1=1, axis2=2).T.tolist()
+        mean = [fold("+", map(operator.mul, weights, entries)) for entries in diagonals]
+        return Averages(np.array([*self.domain.fractions]), products, shares, mean)
 
     @cached_property
     def loads(self) -> Array:

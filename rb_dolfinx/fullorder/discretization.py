@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
+from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.core.arrays import EPSILON, Array, Values
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.fullorder.coefficient import Coefficient
@@ -34,19 +35,26 @@ class Discretization(Protocol):
     """A cell problem on one space of fields.
 
     Attributes:
-        loads: The macroscopic state of each load, as rows.
+        name: What checkpoints and the log call it.
+        load_class: The loads that it serves.
+        loads: The macroscopic state of each, as rows.
         length: The number of unknowns on this rank.
         round_off: The relative allowance for an integral, and for the elimination after it.
     """
 
+    name: ClassVar[str]
     coefficient: Coefficient
+    load_class: LoadClass
     comm: MPI.Comm
     loads: Array
     length: int
     round_off: float
 
-    def solve(self, mu: Values) -> tuple[Array, Array]:
-        """The corrector of each load under the true coefficient, and their energies."""
+    def solve(self, mu: Values, tol: float | None = None) -> tuple[Array, Array]:
+        """The corrector of each load under the true coefficient, and their energies.
+
+        ``tol`` is the relative error that the energies may have; by default, round-off.
+        """
 
     def system(self, field: Field, solves: int) -> System:
         """The system of a symmetric field, which will serve about ``solves`` loads."""
@@ -205,6 +213,7 @@ class FullModel:
             term has the weight 1.
         interpolation_error: The relative error of those two sums.
         reference_solves: About how many loads the reference system will serve.
+        tol: The relative width that training aims at.
     """
 
     discretization: Discretization
@@ -212,6 +221,7 @@ class FullModel:
     inverse: AffineSum | None
     interpolation_error: float
     reference_solves: int
+    tol: float
 
     @property
     def coefficient(self) -> Coefficient:

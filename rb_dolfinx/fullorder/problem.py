@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 
 import dolfinx
 import numpy as np
 
-from rb_dolfinx.cell.boundary import load_classes
 from rb_dolfinx.cell.cell import Cell
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.core.parameters import Batch
+from rb_dolfinx.fullorder.choice import Job, choose_discretization, discretize
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import Discretization
-from rb_dolfinx.fullorder.mesh.discretization import MeshDiscretization
 from rb_dolfinx.fullorder.terms import AffineSum
 from rb_dolfinx.online.energies import Energies
-from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.online.fields import CellFields, LazyFields
 from rb_dolfinx.online.result import Result
 from rb_dolfinx.runtime.logs import stage
 from rb_dolfinx.runtime.parallel import together
@@ -33,16 +34,12 @@ class Solution(Result):
 
     def __init__(
         self,
-        discretization: Discretization,
+        energies: Energies,
         mu: Values,
-        unknowns: Array,
-        energy: Array,
-        gap: Array | None,
+        parts: Sequence[tuple[Discretization, Array]],
     ) -> None:
-        coefficient = discretization.coefficient
-        energies = Energies(coefficient.kinematics, energy, gap, coefficient.symmetric, True)
         super().__init__(energies.checked())
-        self._discretization, self._mu, self._unknowns = discretization, mu, unknowns
+        self._mu, self._parts = mu, parts
 
     @cached_property
     def correctors(self) -> list[dolfinx.fem.Function]:
@@ -50,7 +47,14 @@ class Solution(Result):
 
         Under a shape map each node holds the physical corrector at the place that it moves to.
         """
-        return self._discretization.functions(self._mu, self._unknowns)
+        functions: dict[int, dolfinx.fem.Function] = {}
+        for part, unknowns in self._parts:
+            functions |= dict(
+                zip(part.load_class.loads, part.functions(self._mu, unknowns), strict=True)
+            )
+        for load, function in functions.items():
+            function.name = f"w{load}"
+        return [functions[load] for load in sorted(functions)]
 
 
 class Problem:
@@ -61,7 +65,7 @@ class Problem:
 
     def __init__(self, cell: Cell, coefficient: Coefficient, petsc_options: Options | None) -> None:
         self._cell, self._coefficient, self._options = cell, coefficient, petsc_options
-        self._kept: tuple[Options, Discretization] | None = None
+        self._kept: tuple[tuple[str, Options], list[Discretization]] | None = None
 
     @property
     def cell(self) -> Cell:
@@ -78,6 +82,7 @@ class Problem:
         self,
         mu: Mapping[str, float] | None = None,
         *,
+        tol: float | None = None,
         certificate: str | None = None,
         petsc_options: Options | None = None,
     ) -> Solution:
@@ -85,6 +90,8 @@ class Problem:
 
         Args:
             mu: A number for each parameter.
+            tol: The relative accuracy asked of the tensor; by default, round-off. A looser one
+                makes an iterative solve faster, and errs on the high side.
             certificate: "exact" adds a bracket of the continuous problem's tensor, for the
                 price of a second solve. It needs 2D conduction without holes.
             petsc_options: PETSc options in place of the problem's, such as ``{"pc_type": "lu"}``.
@@ -105,20 +112,35 @@ class Problem:
         coefficient, comm = self._coefficient, self._coefficient.domain.comm
         if certificate not in (None, "exact"):
             raise InputError(f"A full solve takes certificate='exact' only, not {certificate!r}.")
+        if tol is not None and not (isinstance(tol, Real) and 0 < tol < 1):
+            raise InputError(f"tol must be a number between 0 and 1, not {tol!r}.")
         with together(comm):
             point = coefficient.ranges.check_point(mu)
-        discretization = discretization_of(self, petsc_options)
-        if certificate and (reason := discretization.exact_obstacle()):
+        parts = discretizations_of(self, petsc_options, Job(certificate))
+        if certificate and (reason := parts[0].exact_obstacle()):
             raise CertificateError(f"The exact certificate does not apply here: {reason}.")
         coefficient.check(point)
-        with stage(comm, "The full solve"):
-            unknowns, energy = discretization.solve(point)
-        gap = None
-        if certificate:
-            allowance = 100 * discretization.round_off * np.diag(energy.diagonal())
-            energy = energy + allowance
-            gap = energy - discretization.exact_lower(point, unknowns) + allowance
-        return Solution(discretization, point, unknowns, energy, gap)
+
+        upper, gap = np.zeros((2, *(coefficient.kinematics.loads,) * 2))
+        solved = []
+        for part in parts:
+            block = np.ix_(part.load_class.loads, part.load_class.loads)
+            with stage(comm, f"Solving for the loads {part.load_class.loads}"):
+                unknowns, upper[block] = part.solve(point, tol)
+            solved.append((part, unknowns))
+            if certificate:
+                allowance = 100 * part.round_off * np.diag(upper[block].diagonal())
+                upper[block] += allowance
+                gap[block] = upper[block] - part.exact_lower(point, unknowns) + allowance
+        energies = Energies(
+            coefficient.kinematics,
+            upper,
+            gap if certificate else None,
+            coefficient.symmetric,
+            certified=True,
+            mean=coefficient.averages.mean_at(Batch(point, ())),
+        )
+        return Solution(energies, point, solved)
 
     def __repr__(self) -> str:
         coefficient, terms = self._coefficient, self._coefficient.matrix
@@ -139,22 +161,22 @@ def coefficient_of(problem: Problem) -> Coefficient:
     return problem._coefficient
 
 
-def discretization_of(problem: Problem, options: Options | None = None) -> Discretization:
-    """A problem's discretization. The last one is kept, with its matrices. Collective."""
+def discretizations_of(problem: Problem, options: Options | None, job: Job) -> list[Discretization]:
+    """A discretization for each class of loads. The last are kept, with their matrices."""
     coefficient = coefficient_of(problem)
     coefficient.domain.require_unmoved()
     options = problem._options if options is None else options
-    if problem._kept is None or problem._kept[0] != (options or {}):
+    name = choose_discretization(coefficient, options, job)
+    if problem._kept is None or problem._kept[0] != (name, options or {}):
         problem._kept = None  # frees the old matrices first
-        discretization: Discretization = MeshDiscretization(
-            coefficient,
-            load_classes(coefficient.domain.boundary, coefficient.kinematics)[0],
-            options,
-        )
-        problem._kept = dict(options or {}), discretization
+        discretizations = discretize(coefficient, options, name)
+        problem._kept = (name, dict(options or {})), discretizations
     return problem._kept[1]
 
 
 def fields_of(solution: Solution) -> CellFields:
     """A solution's correctors as the basis of a model. Collective."""
-    return solution._discretization.fields(solution._unknowns).get()
+    parts = solution._parts
+    owners = {load: k for k, (part, _) in enumerate(parts) for load in part.load_class.loads}
+    fields = [part.fields(unknowns) for part, unknowns in parts]
+    return LazyFields.interleaved(fields, [owners[load] for load in sorted(owners)]).get()

@@ -5,7 +5,7 @@ Every array here has the batch of points on its last axis.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,15 @@ class BorderedSum:
         keep = self.leading_indices(size)
         terms = self.terms[:, keep[:, None], keep]
         return BorderedSum(terms, self.slack[:, keep], self.border, self.symmetric)
+
+    @staticmethod
+    def joined(parts: Sequence[BorderedSum], places: Sequence[np.ndarray]) -> BorderedSum:
+        """The block-diagonal sum in which each part takes the given rows and columns."""
+        count, order = len(parts[0].terms), sum(map(len, places))
+        terms, slack = np.zeros((count, order, order)), np.zeros((count, order))
+        for part, rows in zip(parts, places, strict=True):
+            terms[:, rows[:, None], rows], slack[:, rows] = part.terms, part.slack
+        return BorderedSum(terms, slack, sum(part.border for part in parts), parts[0].symmetric)
 
     def grown(self, column: Array, row: Array, slack: Array) -> BorderedSum:
         """The sum with one more basis function, from each term's new entries and slack."""

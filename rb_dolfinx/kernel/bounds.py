@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -45,6 +45,16 @@ class Bound(Protocol):
     ) -> Bound:
         """The inverse of `arrays`. It raises ValueError unless they fit the problem."""
 
+    @classmethod
+    def joined(
+        cls,
+        parts: Sequence[Any],
+        rows: Sequence[np.ndarray],
+        columns: Sequence[np.ndarray],
+        counts: np.ndarray,
+    ) -> Bound:
+        """The direct sum, given the places of each part's own basis and of its primal one."""
+
     def arrays(self) -> Sequence[Array]:
         """What a model file holds of it."""
 
@@ -78,6 +88,16 @@ class FluxBound:
         if (weights, counts[-1]) != (len(dual.terms), dual.size):
             raise ValueError("the formulas and the fluxes do not match")
         return cls(dual, counts)
+
+    @classmethod
+    def joined(
+        cls,
+        parts: Sequence[Any],
+        rows: Sequence[np.ndarray],
+        columns: Sequence[np.ndarray],
+        counts: np.ndarray,
+    ) -> FluxBound:
+        return cls(BorderedSum.joined([part.dual for part in parts], rows), counts)
 
     def arrays(self) -> Sequence[Array]:
         return self.dual.terms, self.dual.slack
@@ -119,6 +139,21 @@ class ResidualBound:
         expected = 1, (*rows, counts[-1], primal.order), (*rows, primal.order)
         if (weights, residuals.shape, errors.shape) != expected:
             raise ValueError("the formulas and the residuals do not match")
+        return cls(residuals, errors, counts)
+
+    @classmethod
+    def joined(
+        cls,
+        parts: Sequence[Any],
+        rows: Sequence[np.ndarray],
+        columns: Sequence[np.ndarray],
+        counts: np.ndarray,
+    ) -> ResidualBound:
+        shape, order = parts[0].residuals.shape[:2], sum(map(len, columns))
+        residuals, errors = np.zeros((*shape, counts[-1], order)), np.zeros((*shape, order))
+        for part, own, primal in zip(parts, rows, columns, strict=True):
+            residuals[:, :, own[: part.counts[-1], None], primal] = part.residuals
+            errors[:, :, primal] = part.errors
         return cls(residuals, errors, counts)
 
     def arrays(self) -> Sequence[Array]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.formulas.formula import Formula
 
 
@@ -52,18 +55,107 @@ class CellFields:
     law_rows: np.ndarray
     boundary: str = "periodic"
 
+    def meshed(self) -> CellFields:
+        """The fields on a mesh, as these are."""
+        return self
+
+
+@dataclass(frozen=True)
+class VoxelFields:
+    """The same for an image, with no mesh.
+
+    Attributes:
+        regions: For each voxel, its phase's position in ``phases``; one past the end for void.
+        phases: The phase numbers.
+        sides: The cell's side lengths.
+        basis: Shape ``(size, *nodes, components)``, on the grid's nodes. A periodic grid has as
+            many nodes along an axis as voxels, and any other has one more.
+    """
+
+    regions: np.ndarray
+    phases: np.ndarray
+    sides: Array
+    basis: Array
+    law_weights: Sequence[Formula]
+    law_matrices: Array
+    boundary: str
+
+    def meshed(self) -> CellFields:
+        """The fields on one element for each solid voxel."""
+        shape, dim = self.regions.shape, self.regions.ndim
+        solid, corners = self.regions < len(self.phases), np.add(shape, 1)
+        index = np.int32 if corners.prod() < 2**31 else np.int64
+
+        def at_corners(nodes: Sequence[int]) -> np.ndarray:
+            numbers = np.arange(math.prod(nodes), dtype=index).reshape(nodes)
+            numbers = np.pad(numbers, [(0, extra) for extra in corners - nodes], "wrap")
+            result = np.empty((np.count_nonzero(solid), 2**dim), index)
+            for column, offsets in zip(result.T, np.ndindex((2,) * dim), strict=True):
+                spans = (slice(o, o + n) for o, n in zip(offsets[::-1], shape, strict=True))
+                column[:] = numbers[*spans][solid]
+            return result
+
+        axes = [np.arange(n + 1) / n * side for n, side in zip(shape, self.sides, strict=True)]
+        points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(-1, dim)
+        rows, nodes = self.regions[solid], self.basis.shape[1:-1]
+        return CellFields(
+            cell_type="quadrilateral" if dim == 2 else "hexahedron",
+            geometry_degree=1,
+            degree=1,
+            quadrature_degree=2,
+            lattice=np.diag(self.sides),
+            points=points,
+            cells=at_corners(corners.tolist()),
+            phases=self.phases[rows],
+            dofs=at_corners(nodes),
+            basis=self.basis.reshape(len(self.basis), math.prod(nodes), self.basis.shape[-1]),
+            amplitudes=[],
+            displacements=np.empty((0, *points.shape)),
+            law_weights=self.law_weights,
+            law_matrices=self.law_matrices,
+            law_rows=rows[:, None],
+            boundary=self.boundary,
+        )
+
+
+StoredFields = CellFields | VoxelFields | None
+
 
 class LazyFields:
-    """Fields, or a function that builds or reads them when something first asks."""
+    """Fields, or a function that builds or reads them when something first asks, or none."""
 
-    def __init__(self, source: CellFields | Callable[[], CellFields]) -> None:
+    def __init__(self, source: StoredFields | Callable[[], StoredFields]) -> None:
         self._source = source
+        self._meshed: CellFields | None = None
 
-    def get(self) -> CellFields:
-        """The fields."""
+    @staticmethod
+    def interleaved(parts: Sequence[LazyFields], owners: Sequence[int]) -> LazyFields:
+        """The fields whose basis takes its next function from the part that ``owners`` names."""
+
+        def join() -> StoredFields:
+            stored: list[Any] = [part.stored() for part in parts]
+            basis = np.empty((len(owners), *stored[0].basis.shape[1:]))
+            for index, fields in enumerate(stored):
+                basis[np.equal(owners, index)] = fields.basis
+            return replace(stored[0], basis=basis)
+
+        return parts[0] if len(parts) == 1 else LazyFields(join)
+
+    def stored(self) -> StoredFields:
+        """The fields as a file holds them."""
         if callable(self._source):
             self._source = self._source()
         return self._source
 
-    def __reduce__(self) -> tuple[type[LazyFields], tuple[CellFields]]:
-        return LazyFields, (self.get(),)
+    def get(self) -> CellFields:
+        """The fields on a mesh."""
+        if (stored := self.stored()) is None:
+            raise InputError(
+                "This model was saved with fields=False, so it has no fields inside the cell. "
+                "Use a copy that was saved with them."
+            )
+        self._meshed = self._meshed or stored.meshed()
+        return self._meshed
+
+    def __reduce__(self) -> tuple[type[LazyFields], tuple[StoredFields]]:
+        return LazyFields, (self.stored(),)

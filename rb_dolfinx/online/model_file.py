@@ -18,28 +18,26 @@ from rb_dolfinx.formulas.weights import Guard
 from rb_dolfinx.kernel.bordered import BorderedSum
 from rb_dolfinx.kernel.bounds import BOUNDS
 from rb_dolfinx.kernel.reduced import ReducedProblem
-from rb_dolfinx.online.fields import CellFields, LazyFields
+from rb_dolfinx.online.averages import Averages
+from rb_dolfinx.online.fields import CellFields, LazyFields, StoredFields, VoxelFields
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.parts import ModelParts, Step, Training
 from rb_dolfinx.online.stored_bracket import find_bracket_fault
 
 FORMAT = "rb_dolfinx model"
-VERSION = 1
+VERSION = 2
 
 # The fields in a larger file are read when something asks for them.
 _READ_AT_ONCE = 2**22
-_CELL_SETTINGS = ("cell_type", "geometry_degree", "degree", "quadrature_degree")
-_CELL_FORMULAS = ("amplitudes", "law_weights")
-_CELL_ARRAYS = (
-    *("lattice", "points", "cells", "phases", "dofs", "basis"),
-    *("displacements", "law_matrices", "law_rows"),
-)
+# The kinds of fields by their name in a file, and those of their attributes that are formulas.
+_FIELDS: dict[str, Any] = {"mesh": CellFields, "voxels": VoxelFields}
+_FORMULAS = ("amplitudes", "law_weights")
 
 
 def write_model(path: PathLike, parts: ModelParts) -> None:
     """Write a model file atomically."""
     kinematics, reduced, bound = parts.kinematics, parts.reduced, parts.reduced.bound
-    fields = parts.fields.get()
+    cell, arrays = _packed(parts.fields.stored())
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -52,15 +50,27 @@ def write_model(path: PathLike, parts: ModelParts) -> None:
         "guard_messages": [guard.message for guard in reduced.guards],
         "interpolation_error": reduced.interpolation_error,
         "training": asdict(parts.training),
-        "cell": {name: getattr(fields, name) for name in _CELL_SETTINGS}
-        | {name: to_text(getattr(fields, name)) for name in _CELL_FORMULAS},
+        "cell": cell,
     }
-    arrays = {f"cell_{name}": getattr(fields, name) for name in _CELL_ARRAYS}
     arrays |= {"strain": kinematics.strain, "counts": bound.counts}
     arrays |= {"terms": reduced.primal.terms, "slack": reduced.primal.slack}
     arrays |= dict(zip(bound.stored_as, bound.arrays(), strict=True))
+    if averages := parts.averages:
+        header |= {"volume_products": to_text(averages.products), "mean": to_text(averages.mean)}
+        arrays |= {"phases": averages.phases, "volume_shares": averages.shares}
     with archive.replacing(path) as file:
         archive.write_archive(file, header, arrays)
+
+
+def _packed(fields: StoredFields) -> tuple[dict[str, Any] | None, Arrays]:
+    """The fields as an entry of the header, and arrays."""
+    if fields is None:
+        return None, {}
+    values = vars(fields)
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    cell = {n: to_text(v) if n in _FORMULAS else v for n, v in values.items() if n not in arrays}
+    cell["kind"] = next(name for name, kind in _FIELDS.items() if type(fields) is kind)
+    return cell, {f"cell_{name}": array for name, array in arrays.items()}
 
 
 def read_model(path: PathLike) -> ModelParts:
@@ -75,11 +85,16 @@ def read_model(path: PathLike) -> ModelParts:
         steps = tuple(Step(**step) for step in header["training"]["history"])
         training = Training(**header["training"] | {"history": steps})
         reduced = _read_reduced(header, arrays, ranges, kinematics.loads)
+        averages = None
+        if "mean" in header:
+            products, mean = (from_text(header[key], ranges) for key in ("volume_products", "mean"))
+            shares = arrays["volume_shares"].reshape(len(arrays["phases"]), len(products))
+            averages = Averages(arrays["phases"], products, shares, mean)
         fault = find_bracket_fault(reduced, ranges, [step.mu for step in steps])
         read = partial(_read_fields, path, file, ranges, reduced.primal.size)
         fields = LazyFields(read if file.seek(0, os.SEEK_END) > _READ_AT_ONCE else read())
     training = replace(training, certified=training.certified and not fault)
-    return ModelParts(kinematics, ranges, reduced, training, fields, fault)
+    return ModelParts(kinematics, ranges, reduced, training, fields, averages, fault)
 
 
 def _read_reduced(
@@ -96,17 +111,18 @@ def _read_reduced(
     return ReducedProblem(theta, primal, phi, bound, guards, float(header["interpolation_error"]))
 
 
-def _read_fields(path: PathLike, file: IO[bytes], ranges: Ranges, size: int) -> CellFields:
+def _read_fields(path: PathLike, file: IO[bytes], ranges: Ranges, size: int) -> StoredFields:
     with archive.reading(path, FORMAT):
         header, arrays = archive.read_archive(file, lambda name: name.startswith("cell_"))
         _require_finite(arrays)
-        cell, names = header["cell"], [*ranges, *COORDINATES]
-        found = {name: cell[name] for name in _CELL_SETTINGS}
-        found.update((name, from_text(cell[name], names)) for name in _CELL_FORMULAS)
-        found.update((name, arrays[f"cell_{name}"]) for name in _CELL_ARRAYS)
-        if len(found["basis"]) != size:
+        if (cell := header["cell"]) is None:
+            return None
+        kind, names = _FIELDS[cell.pop("kind", "mesh")], [*ranges, *COORDINATES]
+        found = {n: from_text(v, names) if n in _FORMULAS else v for n, v in cell.items()}
+        fields = kind(**found, **{n.removeprefix("cell_"): array for n, array in arrays.items()})
+        if len(fields.basis) != size:
             raise ValueError("the basis does not match the reduced matrices")
-        return CellFields(**found)
+        return fields
 
 
 def _require_finite(arrays: Arrays) -> None:

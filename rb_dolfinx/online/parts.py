@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
-from rb_dolfinx.core.parameters import Ranges, require_whole
+from rb_dolfinx.core.parameters import Batch, Ranges, require_whole
 from rb_dolfinx.kernel.calibration import calibrated_part
 from rb_dolfinx.kernel.reduced import ReducedProblem
+from rb_dolfinx.online.averages import Averages
 from rb_dolfinx.online.fields import LazyFields
 from rb_dolfinx.online.kinematics import Kinematics
 
@@ -46,6 +49,7 @@ class ModelParts:
     """Everything that a model holds.
 
     Attributes:
+        averages: None for a file of version 1, which has none.
         bracket_fault: Why the bracket must not be used. It is empty for a sound model.
     """
 
@@ -54,7 +58,18 @@ class ModelParts:
     reduced: ReducedProblem
     training: Training
     fields: LazyFields
+    averages: Averages | None
     bracket_fault: str = ""
+
+    def mean_at(self, batch: Batch) -> Callable[[], Array] | None:
+        """A function that gives the mean conductivity at the points, if that is known."""
+        return self.averages.mean_at(batch) if self.averages else None
+
+    def volume_fractions(self, batch: Batch) -> dict[int, Array]:
+        """Each phase's share of the cell at each point."""
+        if self.averages is None:
+            raise InputError("A model of format version 1 has no volume fractions. Train it again.")
+        return self.averages.fractions(batch)
 
     def reduced_at(self, size: int | None) -> ReducedProblem:
         """The reduced problem on the first ``size`` basis functions, or on all."""

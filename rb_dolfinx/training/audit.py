@@ -9,19 +9,19 @@ from rb_dolfinx.core.errors import CertificateError
 from rb_dolfinx.core.parameters import describe_point
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.kernel.calibration import SAFETY
-from rb_dolfinx.training.reduction import Reduction
+from rb_dolfinx.training.joint import JointReduction
 
 # The full solve's own error: relative to the energy, and to that of a uniform state.
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-13
 
 
-def audit(reduction: Reduction, points: Array) -> bool:
+def audit(reduction: JointReduction, points: Array) -> bool:
     """Test the bracket with one mixed load at each point, and tell whether it had to be widened.
 
     Raises:
         CertificateError: A bracket that claims a proof misses.
     """
-    reduced, sampler = reduction.reduced(), Sampler(reduction.full.coefficient.ranges)
+    reduced, sampler = reduction.reduced(), Sampler(reduction.coefficient.ranges)
     random, miss = np.random.default_rng(0), 0.0
     for point, tensor, gap in zip(points, *reduced.bracket(sampler.batch(points)), strict=True):
         mu = sampler.point(point)

@@ -8,8 +8,11 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, NoReturn
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -20,7 +23,7 @@ from rb_dolfinx.fullorder.discretization import Record
 from rb_dolfinx.online.parts import Step
 from rb_dolfinx.runtime.parallel import together
 from rb_dolfinx.training.fingerprint import difference, fingerprint
-from rb_dolfinx.training.reduction import Reduction
+from rb_dolfinx.training.joint import JointReduction
 
 FORMAT = "rb_dolfinx checkpoint"
 VERSION = 2
@@ -36,10 +39,10 @@ class Journal:
         FileError: The file is no checkpoint, or that of another problem.
     """
 
-    def __init__(self, path: PathLike, reduction: Reduction) -> None:
+    def __init__(self, path: PathLike, reduction: JointReduction) -> None:
         discretization = reduction.full.discretization
         self._path, self._comm, self._layouts = Path(path), discretization.comm, reduction.layouts()
-        self._names, self._loads = set(discretization.coefficient.ranges), len(discretization.loads)
+        self._reduction = reduction
         problem = fingerprint(discretization, reduction.certificate.name, reduction.certified)
         with together(self._comm):
             if self._comm.rank == 0 and not (self._path.exists() and self._path.stat().st_size):
@@ -85,14 +88,11 @@ class Journal:
             raise ValueError("a record is not finite")
         for name in record.keys() & self._layouts.keys():
             record[name] = self._layouts[name].own(record[name])
-        if first:
-            if len(record["reference"]) != self._loads:
-                raise ValueError("it has the wrong number of loads")
-            return None, False, record
-        step = Step(**header["step"])
-        if "correctors" not in record or step.mu.keys() != self._names or step.load >= self._loads:
+        step = None if first else Step(**header["step"])
+        self._reduction.added_by(record, step.load if step else None)
+        if step and step.mu.keys() != self._reduction.coefficient.ranges.keys():
             raise ValueError("a step does not fit the problem")
-        return step, bool(header["stalled"]), record
+        return step, bool(step and header["stalled"]), record
 
     def append(self, header: Mapping[str, Any], record: Record) -> None:
         """Write a record after the last whole one, and wait until it is on disk."""
@@ -109,6 +109,18 @@ class Journal:
                     file.flush()
                     os.fsync(file.fileno())
                     self._end = file.tell()
+
+
+def stored_discretization(comm: MPI.Comm, path: PathLike) -> str | None:
+    """The name of the discretization whose vectors a checkpoint holds, if there is a checkpoint."""
+    name = None
+    # `Journal` reports whatever is wrong with the file.
+    with suppress(FileError), archive.reading(path, FORMAT):
+        if comm.rank == 0:
+            with Path(path).open("rb") as file:
+                first = _read_frame(file) if file.read(len(_MAGIC)) == _MAGIC else None
+            name = first and first[0]["settings"].get("discretization", "mesh")
+    return comm.bcast(name)
 
 
 def _write_frame(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

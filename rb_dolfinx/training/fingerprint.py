@@ -16,6 +16,8 @@ from rb_dolfinx.core.sampling import irregular
 from rb_dolfinx.fullorder.discretization import Discretization
 
 _PROBES = 24
+# The settings that version 1 had no choice of.
+_VERSION_1 = {"boundary": "periodic", "discretization": "mesh"}
 
 
 def fingerprint(discretization: Discretization, certificate: str, proven: bool) -> dict[str, Any]:
@@ -26,6 +28,8 @@ def fingerprint(discretization: Discretization, certificate: str, proven: bool) 
         "physics": coefficient.kinematics.name,
         "number of elements": coefficient.domain.size,
         "degree": coefficient.degree,
+        "boundary": coefficient.domain.boundary,
+        "discretization": discretization.name,
         **own,
         "parameter ranges": {name: list(ends) for name, ends in coefficient.ranges.items()},
         "certificate": certificate,
@@ -37,8 +41,8 @@ def fingerprint(discretization: Discretization, certificate: str, proven: bool) 
 def difference(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str | None:
     """What differs between two fingerprints, if anything does. Version 1 holds fewer entries."""
     for name, value in current["settings"].items():
-        if stored["settings"].get(name, value) != value:
-            return f"its {name}: {stored['settings'][name]}, not {value}"
+        if (old_value := {**_VERSION_1, **stored["settings"]}.get(name, value)) != value:
+            return f"its {name}: {old_value}, not {value}"
     for name, values in current["moments"].items():
         old, new = np.array(stored["moments"].get(name, values)), np.array(values)
         if old.shape != new.shape or (np.abs(old - new) > 1e-11 * np.abs(new).max(initial=0)).any():

@@ -13,7 +13,7 @@ from rb_dolfinx.online.parts import Step
 from rb_dolfinx.online.result import relative_widths
 from rb_dolfinx.runtime.parallel import joined, together
 from rb_dolfinx.training.checkpoint import Journal
-from rb_dolfinx.training.reduction import Reduction
+from rb_dolfinx.training.joint import JointReduction
 
 # Aiming a little low leaves room for the points that no sample held.
 _AIM = 0.95
@@ -37,7 +37,7 @@ class Greedy:
             from round-off, interpolation or the mesh, and no basis gets below it.
     """
 
-    reduction: Reduction
+    reduction: JointReduction
     sampler: Sampler
     sample: Array
     tol: float
@@ -48,7 +48,7 @@ class Greedy:
 
     def __post_init__(self) -> None:
         self.history: list[Step] = []
-        self._coefficient = self.reduction.full.coefficient
+        self._coefficient = self.reduction.coefficient
         self._comm, self._loads = self._coefficient.domain.comm, self._coefficient.kinematics.loads
         self._spent = np.zeros((len(self.sample), self._loads), bool)
         self._widths = np.full(self._spent.shape, np.inf)
@@ -62,7 +62,7 @@ class Greedy:
     @property
     def room(self) -> int:
         """How many more basis functions there may be."""
-        return self.max_size - len(self.reduction.basis)
+        return self.max_size - len(self.reduction)
 
     def begin(self) -> None:
         """Replay the journal, then take the snapshots at the reference point that are missing."""
@@ -73,12 +73,12 @@ class Greedy:
                 self.reduction.absorb(
                     self.reduction.verified_start(record) or self.journal.refuse()
                 )
-            elif self.room <= 0 or len(record["correctors"]) > self.room:
+            elif self.room <= 0 or self.reduction.added_by(record, step.load) > self.room:
                 self.journal = None  # it goes further than this run may, and stays as it is
                 break
             else:
-                grew = self.reduction.absorb(self.reduction.verified(record))
-                self._note(replace(step, size=len(self.reduction.basis)), grew)
+                grew = self.reduction.absorb(self.reduction.verified(record, step.load))
+                self._note(replace(step, size=len(self.reduction)), grew)
                 stalled += [step] * has_stalled
             steps += 1
         if not steps:
@@ -166,13 +166,13 @@ class Greedy:
             mu, width = self.sampler.point(self.sample[index]), self._widths[index, load]
         record = self.reduction.prepare(mu, load, width, self.room)
         grew = self.reduction.absorb(record)
-        cheap = len(self.sample) * len(self.reduction.basis) ** 2 < _CHEAP_SWEEP
+        cheap = len(self.sample) * len(self.reduction) ** 2 < _CHEAP_SWEEP
         if grew and (cheap or index is None):
             self.sweep()
         elif grew and index is not None:
             self._sweep_leaders(index)
         values = {name: float(value) for name, value in mu.items()}
-        step = Step(len(self.reduction.basis), self.worst, values, load)
+        step = Step(len(self.reduction), self.worst, values, load)
         stalled = width is not None and bool(self._widths[index, load] > width / 2)
         if self.journal:
             self.journal.append({"step": asdict(step), "stalled": stalled}, record)

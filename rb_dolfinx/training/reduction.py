@@ -24,14 +24,10 @@ _FOREIGN = 1e-3
 
 
 class Reduction:
-    """One corrector basis for all loads, with its projected terms and its certificate.
-
-    Attributes:
-        allowance: A relative widening of both ends, on top of the interpolation's.
-    """
+    """One corrector basis for a class of loads, with its projected terms and its certificate."""
 
     def __init__(self, full: FullModel, certificate: Certificate) -> None:
-        self.full, self.certificate, self.allowance = full, certificate, 0.0
+        self.full, self.certificate = full, certificate
         self._discretization, self._terms = full.discretization, full.terms
         self.basis = Basis(
             full.discretization.comm, full.discretization.length, full.reference.apply
@@ -118,7 +114,7 @@ class Reduction:
     def reduced(self) -> ReducedProblem:
         """The online problem as it stands."""
         certificate = self.certificate
-        error = max(self.full.interpolation_error, certificate.allowance) + self.allowance
+        error = max(self.full.interpolation_error, certificate.allowance)
         return ReducedProblem(
             theta=self._terms.affine.formulas,
             primal=self._primal,
@@ -131,6 +127,10 @@ class Reduction:
     def true_energy(self, mu: Values, load: Array) -> float:
         """load · A_h load, from a full solve and the energy density of the true coefficient."""
         discretization, theta = self._discretization, self._terms.affine.weights(mu)
+        if not load.any():
+            return 0.0
+        size = float(np.abs(load[load != 0]).min())  # solvers expect loads of a unit state or more
+        load = load / size
         field, state = self.full.coefficient.matrix.at(mu), load @ discretization.loads
         system = self._terms.system(mu, self.full.reference)
         coordinates = self._primal.solve(theta[:, None])[1][: len(self.basis), :, 0] @ load
@@ -140,7 +140,7 @@ class Reduction:
         # Beyond the solver's reach, the reduced corrector's own energy must lie in the bracket.
         with suppress(SolverError):
             corrector -= system.solve(residual, rtol, binding=True)
-        return float(discretization.energies(field, corrector[None], state[None])[0, 0])
+        return size**2 * float(discretization.energies(field, corrector[None], state[None])[0, 0])
 
     def _reference_loads(self) -> Iterator[Array]:
         return (self._discretization.load(self.full.field, s) for s in self._discretization.loads)

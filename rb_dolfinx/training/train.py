@@ -18,8 +18,9 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError, ToleranceWarning
 from rb_dolfinx.core.parameters import Ranges, has_named_values, require_whole
 from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.fullorder.choice import Job
 from rb_dolfinx.fullorder.discretization import Discretization, FullModel
-from rb_dolfinx.fullorder.problem import Problem, discretization_of
+from rb_dolfinx.fullorder.problem import Problem, coefficient_of, discretizations_of
 from rb_dolfinx.fullorder.terms import AffineSum, FormulaField
 from rb_dolfinx.kernel.calibration import SAFETY
 from rb_dolfinx.online.model import Model
@@ -29,9 +30,10 @@ from rb_dolfinx.runtime.parallel import anywhere, notify, together
 from rb_dolfinx.runtime.solver import Options
 from rb_dolfinx.runtime.threads import one_thread
 from rb_dolfinx.training.audit import audit
-from rb_dolfinx.training.checkpoint import Journal
+from rb_dolfinx.training.checkpoint import Journal, stored_discretization
 from rb_dolfinx.training.greedy import Greedy
 from rb_dolfinx.training.interpolation import interpolate
+from rb_dolfinx.training.joint import JointReduction
 from rb_dolfinx.training.reduction import Reduction
 
 # The share of the tolerance that the interpolation may add to the bracket.
@@ -91,16 +93,18 @@ def train(
         raise InputError(f"tol must be a finite number, zero or more, not {tol!r}.")
     require_whole("max_size", max_size, 1)
     require_whole("seed", seed, 0)
-    discretization = discretization_of(problem, petsc_options)
-    comm, coefficient = discretization.comm, discretization.coefficient
-    kinds = candidates(discretization, certificate)
-    discretization.require_room_to_train()
+    coefficient = coefficient_of(problem)
+    comm, ranges = coefficient.domain.comm, coefficient.ranges
+    stored = None if checkpoint is None else stored_discretization(comm, checkpoint)
+    discretizations = discretizations_of(problem, petsc_options, Job(certificate, tol, stored))
+    kinds = candidates(discretizations[0], certificate)
+    discretizations[0].require_room_to_train()
 
-    sampler = Sampler(coefficient.ranges, seed)
-    sample = _training_sample(comm, coefficient.ranges, sampler, samples)
+    sampler = Sampler(ranges, seed)
+    sample = _training_sample(comm, ranges, sampler, samples)
     fresh_points = 0 if has_named_values(samples) else max(2000, 4 * len(sample))
     with stage(comm, "Setting up the terms and the certificate"):
-        reduction = _first_reduction(discretization, kinds, tol, seed)
+        reduction = _first_reduction(discretizations, kinds, tol, seed)
     journal = None if checkpoint is None else Journal(checkpoint, reduction)
     with stage(comm, "The greedy"), _progress(comm, progress, tol) as show:
         greedy = Greedy(reduction, sampler, sample, tol, max_size, journal, show)
@@ -112,9 +116,8 @@ def train(
     training = Training(
         reduction.certificate.name, reduction.certified, float(tol), reached, history
     )
-    fields = discretization.fields(reduction.basis.vectors)
-    kinematics, ranges = coefficient.kinematics, coefficient.ranges
-    return Model(ModelParts(kinematics, ranges, reduction.reduced(), training, fields))
+    reduced, fields, averages = reduction.reduced(), reduction.fields(), coefficient.averages
+    return Model(ModelParts(coefficient.kinematics, ranges, reduced, training, fields, averages))
 
 
 def _training_sample(comm: MPI.Comm, ranges: Ranges, sampler: Sampler, samples: Any) -> Array:
@@ -135,17 +138,20 @@ def _training_sample(comm: MPI.Comm, ranges: Ranges, sampler: Sampler, samples: 
 
 
 def _first_reduction(
-    discretization: Discretization, kinds: Sequence[type[Certificate]], tol: float, seed: int
-) -> Reduction:
+    discretizations: Sequence[Discretization],
+    kinds: Sequence[type[Certificate]],
+    tol: float,
+    seed: int,
+) -> JointReduction:
     """Make the coefficient affine, assemble its terms, and set up the first usable certificate."""
-    coefficient = discretization.coefficient
+    comm, coefficient = discretizations[0].comm, discretizations[0].coefficient
 
     def affine(matrix: AffineSum | FormulaField | None) -> tuple[AffineSum, float]:
         if isinstance(matrix, AffineSum):
             return matrix, 0.0
         assert matrix is not None
         aim = float(np.clip(_INTERPOLATION_SHARE * tol / (2 * SAFETY), 1e-10, 1e-4))
-        with stage(discretization.comm, "Empirical interpolation"):
+        with stage(comm, "Empirical interpolation"):
             terms, error = interpolate(matrix, Sampler(coefficient.ranges, seed), aim)
         return terms, SAFETY * max(error, 1e-14)
 
@@ -159,10 +165,10 @@ def _first_reduction(
         except InputError:  # a coefficient can be easy to interpolate while its inverse is not
             if kind is kinds[-1]:
                 raise
-    log(discretization.comm, "The %s certificate, on %d terms", kind.name, len(terms.formulas))
+    log(comm, "The %s certificate, on %d terms", kind.name, len(terms.formulas))
     solves = kind.reference_solves(len(terms.formulas))
-    full = FullModel(discretization, discretization.assemble(terms), inverse, error, solves)
-    return Reduction(full, kind(full, seed))
+    models = [FullModel(d, d.assemble(terms), inverse, error, solves, tol) for d in discretizations]
+    return JointReduction([Reduction(full, kind(full, seed)) for full in models])
 
 
 def _converge(greedy: Greedy, fresh_points: int) -> float:
@@ -171,7 +177,7 @@ def _converge(greedy: Greedy, fresh_points: int) -> float:
     greedy.begin()
     while True:
         greedy.run()
-        if not reduction.certificate.validate(reduction.reduced(), sampler):
+        if not reduction.validate(sampler):
             worst, failed = greedy.check(sampler.draw(fresh_points))
             if failed:
                 continue
@@ -205,6 +211,6 @@ def _shortfall(greedy: Greedy, reached: float) -> str:
     else:
         cause = "More basis functions do not help: the rest is round-off and solver error."
     return (
-        f"Training reached a relative bound of {reached:.2e} with {len(reduction.basis)} "
+        f"Training reached a relative bound of {reached:.2e} with {len(reduction)} "
         f"basis functions, above the tolerance tol = {greedy.tol:g}. {cause}"
     )

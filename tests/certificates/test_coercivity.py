@@ -12,7 +12,8 @@ from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.formulas.intervals import is_positive
 from rb_dolfinx.formulas.parser import parse, scope_of
 from rb_dolfinx.formulas.program import Program
-from rb_dolfinx.fullorder.problem import coefficient_of, discretization_of
+from rb_dolfinx.fullorder.choice import Job
+from rb_dolfinx.fullorder.problem import coefficient_of, discretizations_of
 from rb_dolfinx.online.model import parts_of
 
 
@@ -22,7 +23,9 @@ def effectivities(problem, model, mu):
     components = coefficient.kinematics.components
 
     def dense(field):
-        return discretization_of(problem).forms.matrix(field)[:, :][components:, components:]
+        return discretizations_of(problem, None, Job())[0].forms.matrix(field)[:, :][
+            components:, components:
+        ]
 
     sampler = Sampler(coefficient.ranges)
     inner = coefficient.matrix.at(sampler.point(sampler.centre()[0]))

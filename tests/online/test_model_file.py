@@ -74,7 +74,7 @@ def test_a_missing_file_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=2), "newer"),
+        (lambda header, _: header.update(version=3), "newer"),
         (lambda header, _: header["theta"]["steps"].insert(0, "print(1)"), "not allowed"),
         (lambda header, _: header["theta"]["outputs"].pop(), "do not match"),
         (lambda _, arrays: arrays["terms"].fill(np.nan), "not finite"),

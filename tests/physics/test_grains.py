@@ -7,7 +7,8 @@ from helpers import assert_bracket
 from numpy.testing import assert_allclose
 
 import rb_dolfinx as rb
-from rb_dolfinx.fullorder.problem import discretization_of
+from rb_dolfinx.fullorder.choice import Job
+from rb_dolfinx.fullorder.problem import discretizations_of
 
 GRAINS = 40
 
@@ -28,7 +29,7 @@ def test_layers_of_numbers_multiples_and_a_moving_plane_give_the_means(certifica
     materials |= {i: [[f"{a} * k", 0], [0, f"{b} * k"]] for i, (a, b) in enumerate(values[:20])}
     shape, ranges = rb.Breakpoints({0: {0.5: "w"}}), {"k": (0.1, 10), "w": (0.3, 0.7)}
     problem = rb.Conduction(layers(), materials, parameters=ranges, shape=shape)
-    assert len(discretization_of(problem).coefficient.quadrature.regions) == 2
+    assert len(discretizations_of(problem, None, Job())[0].coefficient.quadrature.regions) == 2
 
     widths, scaled = np.repeat([0.4, 0.6], 20) / 20, values * np.repeat([3, 1], 20)[:, None]
     exact = np.diag([1 / (widths @ (1 / scaled[:, 0])), widths @ scaled[:, 1]])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import dolfinx
 import numpy as np
@@ -23,7 +23,6 @@ from rb_dolfinx.fullorder.mesh.fluxes import QuadratureFluxes
 from rb_dolfinx.fullorder.mesh.footprint import require_room_to_solve, require_room_to_train
 from rb_dolfinx.fullorder.mesh.forms import Forms
 from rb_dolfinx.fullorder.mesh.matrices import TermMatrices
-from rb_dolfinx.fullorder.mesh.regions import with_merged_regions
 from rb_dolfinx.fullorder.mesh.streams import QUARTER_TURN, StreamFluxes, stream_field
 from rb_dolfinx.fullorder.mesh.system import MatrixSystem
 from rb_dolfinx.fullorder.terms import AffineSum, Field
@@ -39,13 +38,15 @@ _SOLVER_ACCURACY = {True: 1e-9, False: 1e-12}
 class MeshDiscretization:
     """Assembled matrices, solved by a factorization or by multigrid."""
 
+    name: ClassVar[str] = "mesh"
+
     def __init__(
         self, coefficient: Coefficient, load_class: LoadClass, options: Options | None
     ) -> None:
         require_room_to_solve(
             coefficient.domain, coefficient.kinematics, coefficient.degree, options
         )
-        coefficient, self.load_class = with_merged_regions(coefficient), load_class
+        self.load_class = load_class
         self.coefficient, self.comm, self.options = coefficient, coefficient.domain.comm, options
         self.forms = Forms(coefficient, load_class)
         self.loads = self.forms.loads
