@@ -15,8 +15,16 @@ from rb_dolfinx.cell.domain import Voxels
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.files.mesh_data import MeshData
+from rb_dolfinx.runtime.memory import require_memory
 
+# The least that a solve on a mesh takes for each vertex, by dimension (measured, conduction).
+_BYTES_PER_VERTEX = {2: 1500, 3: 3000}
 _VOXEL_TYPES = {2: "quadrilateral", 3: "hexahedron"}
+
+
+def require_mesh_fits(comm: MPI.Comm, dim: int, vertices: int, job: str) -> None:
+    """Refuse a mesh that no solve could hold. Collective."""
+    require_memory(comm, _BYTES_PER_VERTEX[dim] * vertices, job)
 
 
 def distribute(comm: MPI.Comm, data: MeshData | None) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -18,7 +18,8 @@ from rb_dolfinx.cell.domain import LISTED_PHASES, Domain
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.mesh_domain import MeshDomain
-from rb_dolfinx.cell.voxel_domain import domain_of_labels
+from rb_dolfinx.cell.refinement import refine
+from rb_dolfinx.cell.voxel_domain import domain_of_labels, domain_of_scan
 from rb_dolfinx.cell.voxel_findings import describe_unlike_faces
 from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
@@ -134,6 +135,65 @@ class Cell:
         """
         require_boundary(boundary)
         return cls(domain_of_labels(comm, labels, size, void, boundary))
+
+    @classmethod
+    def from_image(
+        cls,
+        path: PathLike | Iterable[PathLike],
+        *,
+        size: Any = None,
+        void: Any = None,
+        thresholds: Any = None,
+        shape: Sequence[int] | None = None,
+        dtype: Any = None,
+        boundary: str = "periodic",
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> Cell:
+        """Read a scan: a TIFF, a stack of slices, or a raw, .npy, HDF5 or VTK image.
+
+        The file's x, its fastest axis, is y0. Collective; rank 0 reads.
+
+        Args:
+            path: A file, or a folder, glob pattern or list of slices.
+            size: The cell's side lengths, or the longest one if the voxels are cubes. By
+                default they follow from the file's voxel size; without one, the longest is 1.
+            void: The label of the holes, or several.
+            thresholds: Increasing greys. A voxel's label is the number of them that it reaches.
+            shape: (nx, ny, nz) or (nx, ny) of a raw file.
+            dtype: The type of a raw file's voxels, by default uint8.
+            boundary: The conditions on the faces, as in `Cell`. A scan usually wants "mirror".
+            comm: The ranks that share the cell.
+
+        Returns:
+            The cell, with the labels as its phases.
+
+        Raises:
+            FileError: The file cannot be read as an image.
+            InputError: An option is invalid, the image is not segmented, or no solid is left.
+            SetupError: The format needs a package that is not installed.
+            SolverError: The header states more voxels than any solve could hold in memory.
+        """
+        require_boundary(boundary)
+        reading = {"thresholds": thresholds, "shape": shape, "dtype": dtype}
+        return cls(domain_of_scan(comm, path, size, void, boundary, **reading))
+
+    def refined(self) -> Cell:
+        """The same geometry, with each element split in two along each axis.
+
+        Curved elements keep their shape, and an image stays an image. Collective.
+
+        Returns:
+            A cell with the same phases, names, lattice and boundary, and 4 or 8 times the elements.
+
+        Raises:
+            InputError: The mesh's nodes have moved since the cell was made.
+            SolverError: No solve of so many elements fits in memory.
+
+        Example:
+            >>> print(repr(rb.Cell.from_voxels([[0, 0], [0, 1]]).refined()).splitlines()[0])
+            2D cell of 16 quadrilateral elements
+        """
+        return type(self)(refine(self._domain))
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:

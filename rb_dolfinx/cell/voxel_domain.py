@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rb_dolfinx.cell.builder import mesh_voxels, voxel_geometry
+from rb_dolfinx.cell.builder import mesh_voxels, require_mesh_fits, voxel_geometry
 from rb_dolfinx.cell.domain import Domain, Voxels
 from rb_dolfinx.cell.findings import Findings
 from rb_dolfinx.cell.lattice import Lattice
@@ -20,13 +21,13 @@ from rb_dolfinx.cell.voxel_findings import find_in_voxels
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
+from rb_dolfinx.files.images import read_image
 from rb_dolfinx.files.segmentation import require_segmented
 from rb_dolfinx.runtime.memory import require_memory
+from rb_dolfinx.runtime.parallel import broadcast_into, together
 
-# The least that a solve takes: for each voxel with no mesh, void included, and for each element
-# of a mesh, by dimension (measured, conduction).
+# The least that a solve without a mesh takes, void included.
 _BYTES_PER_VOXEL = 100
-_BYTES_PER_ELEMENT = {2: 1500, 3: 3000}
 # Under MPI an image up to this size is meshed at once, so that one rank alone may ask for the mesh.
 _MESHED_AT_ONCE = 40_000
 _BATCH = 2**17
@@ -78,7 +79,7 @@ class VoxelDomain(Domain):
 
     def _mesh(self) -> MeshDomain:
         job = f"The mesh of {_describe_shape(self.voxels.regions.shape)} voxels"
-        require_memory(self.comm, _BYTES_PER_ELEMENT[self.dim] * self.size, job)
+        require_mesh_fits(self.comm, self.dim, self.size, job)
         mesh, phases = mesh_voxels(self.comm, self.voxels, np.array([*self.fractions]))
         lattice = self.lattice.vectors
         return MeshDomain(mesh, phases, lattice, {}, boundary=self.boundary, voxels=True)
@@ -94,7 +95,7 @@ def domain_of_labels(
         raise InputError("labels must be a 2D or 3D array, but its rows differ in size.") from None
     if labels.ndim not in (2, 3) or labels.size == 0:
         raise InputError(f"labels must be a 2D or 3D array, not one of shape {labels.shape}.")
-    sides, voids = _sides(labels.shape, size), void_labels(void)
+    sides, voids = _sides(labels.shape, size), _void_labels(void)
     require_image_fits(comm, labels.shape)
     require_segmented(labels)
 
@@ -111,13 +112,39 @@ def domain_of_labels(
     return VoxelDomain(comm, Voxels(regions, sides), values[solid].tolist(), boundary)
 
 
-def require_image_fits(comm: MPI.Comm, shape: Sequence[int]) -> None:
-    """Refuse an image that no solve could hold. Collective."""
+def domain_of_scan(
+    comm: MPI.Comm, path: Any, size: Any, void: Any, boundary: str, **reading: Any
+) -> VoxelDomain:
+    """The domain of an image file, which rank 0 reads with the options ``reading``. Collective."""
+    _void_labels(void)  # is refused before a long read
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    fits = partial(require_image_fits, MPI.COMM_SELF, share=machine.size / comm.size)
+    machine.Free()
+    header = None
+    with together(comm):
+        if comm.rank == 0:
+            image = read_image(path, fits=fits, **reading)
+            labels = np.ascontiguousarray(image.labels)
+            header = labels.shape, labels.dtype, image.spacing, image.notices
+            del image
+    shape, dtype, spacing, notices = comm.bcast(header)
+    if comm.rank > 0:
+        labels = np.empty(shape, dtype)
+    broadcast_into(comm, labels)
+    if size is None and spacing is not None:
+        size = np.multiply(spacing, shape)
+    domain = domain_of_labels(comm, labels, size, void, boundary)
+    domain.notices[:0] = notices
+    return domain
+
+
+def require_image_fits(comm: MPI.Comm, shape: Sequence[int], share: float = 1) -> None:
+    """Refuse an image if these ranks could not hold their share of any solve. Collective."""
     job = f"A cell of {_describe_shape(shape)} voxels"
-    require_memory(comm, _BYTES_PER_VOXEL * math.prod(shape), job)
+    require_memory(comm, share * _BYTES_PER_VOXEL * math.prod(shape), job)
 
 
-def void_labels(void: Any) -> set[int]:
+def _void_labels(void: Any) -> set[int]:
     """The labels that a user's ``void`` names."""
     given = void.tolist() if isinstance(void, np.ndarray) else void
     several = isinstance(given, list | tuple | set | frozenset | range)

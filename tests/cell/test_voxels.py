@@ -10,6 +10,7 @@ import rb_dolfinx as rb
 from rb_dolfinx.cell import voxel_domain
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.cell.cell import domain_of
+from rb_dolfinx.files.images import write_vti
 from rb_dolfinx.runtime import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::rb_dolfinx.Notice")
@@ -102,3 +103,24 @@ def test_every_constructor_refuses_an_unknown_boundary():
     ]:
         with pytest.raises(rb.InputError, match=r"^boundary must be one of"):
             make(source, boundary="open")
+
+
+def test_a_scan_has_the_files_axes_and_voxel_size_unless_size_is_given(tmp_path):
+    greys = np.random.default_rng(0).integers(256, size=(4, 3, 2), dtype=np.uint8)
+    write_vti(path := tmp_path / "scan.vti", (0.5, 2, 3), {"grey": greys})
+    with pytest.warns(rb.Notice, match="The file gives the voxel's"):
+        cell = rb.Cell.from_image(path, thresholds=[60, 90], void=1, boundary="mirror")
+    expected = np.where(greys < 60, 0, np.where(greys < 90, 2, 1))
+    assert np.array_equal(domain_of(cell).voxels.regions, expected)
+    assert [*cell.volume_fractions] == [0, 2] and domain_of(cell).boundary == "mirror"
+    assert np.diag(cell.lattice).tolist() == [2, 6, 6]
+    assert np.diag(rb.Cell.from_image(path, size=8).lattice).tolist() == [8, 6, 4]
+
+
+def test_a_raw_scan_that_cannot_fit_is_refused_before_it_is_read(tmp_path, monkeypatch):
+    with (path := tmp_path / "scan.raw").open("wb") as file:
+        file.truncate(2 * 200**3)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1e8)
+    monkeypatch.delattr("rb_dolfinx.files.images.reader.gather_labels")
+    with pytest.raises(rb.SolverError, match=r"200 x 200 x 200 voxels needs an estimated 0.8 GB"):
+        rb.Cell.from_image(path, shape=(200, 200, 200), dtype=">u2")
