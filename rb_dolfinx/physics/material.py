@@ -52,7 +52,7 @@ class Material:
         More passes for round-off if it is ``meant_symmetric``, where a skew part has no meaning.
         """
         terms = algebra.split(matrix)
-        if all(_nearly_symmetric(a, meant_symmetric) for a in terms.values()):
+        if all(nearly_symmetric(a, meant_symmetric) for a in terms.values()):
             terms = {formula: (a + a.T) / 2 for formula, a in terms.items()}
         return cls(terms, len(matrix))
 
@@ -117,14 +117,26 @@ class Material:
         return invert(self._symmetric_terms, self.size)
 
 
-def _nearly_symmetric(term: Array, meant_symmetric: bool) -> bool:
-    """Whether each pair of mirrored entries agrees, on the scale of its own row and column."""
+def nearly_symmetric(term: Array, meant_symmetric: bool) -> bool:
+    """Whether each pair of mirrored entries agrees, on the scale of its own row and column.
+
+    Of a stack of matrices, each is judged by itself.
+    """
     sizes = np.abs(term)
-    diagonal, share = sizes.diagonal(), 1e-12
+    diagonal, share = sizes.diagonal(0, -2, -1), 1e-12
     if meant_symmetric:  # a row whose diagonal entry is in another term has no scale in this one
-        diagonal, share = np.where(diagonal > 0, diagonal, sizes.max()), 1e-9
-    scale = np.maximum(sizes, np.outer(np.sqrt(diagonal), np.sqrt(diagonal)))
-    return bool((np.abs(term - term.T) <= share * scale).all())
+        diagonal, share = np.where(diagonal > 0, diagonal, sizes.max((-2, -1))[..., None]), 1e-9
+    roots = np.sqrt(diagonal)
+    scale = np.maximum(sizes, roots[..., None] * roots[..., None, :])
+    return bool((np.abs(term - term.swapaxes(-2, -1)) <= share * scale).all())
+
+
+def definite(matrices: Array) -> bool:
+    """Whether the symmetric part of each matrix is finite and positive definite."""
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrices + matrices.swapaxes(-2, -1))).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def parse_array(source: Any, scope: Scope, shapes: Sequence[tuple[int, ...]]) -> Matrix:

@@ -19,16 +19,15 @@ from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.formulas.formula import Formula
 from rb_dolfinx.formulas.intervals import is_positive
 from rb_dolfinx.formulas.parser import parse, scope_of
-from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.fullorder.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
 from rb_dolfinx.fullorder.terms import AffineSum, Quadrature
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics import algebra
+from rb_dolfinx.physics.material import definite, nearly_symmetric
 from rb_dolfinx.physics.resolution import notice_unresolved_terms
 from rb_dolfinx.runtime.parallel import anywhere, joined, together
 
 _MAX_REGIONS = 200
-_ROUND_OFF = 1e-12
 
 
 def written_coefficient(
@@ -51,7 +50,10 @@ def written_coefficient(
     comm = domain.comm
     sampler = Sampler(ranges)
     survey = [sampler.point(point) for point in sampler.survey(8, corners=32)]
-    symmetric = not anywhere(comm, _has_skew_part(fields, survey))
+    # Each term is judged alone, since a weight may be large only where no survey looks.
+    uneven = (a[(a != a.swapaxes(2, 3)).any(axis=(2, 3))] for a in fields.values())
+    skew = not all(nearly_symmetric(a, kinematics.has_rotations) for a in uneven)
+    symmetric = not anywhere(comm, skew)
     if symmetric:
         fields = {formula: (a + a.swapaxes(2, 3)) / 2 for formula, a in fields.items()}
     elif kinematics.has_rotations:
@@ -67,7 +69,7 @@ def written_coefficient(
     def check(mu: Values) -> None:
         field = matrix.at(mu)
         with together(comm):
-            if not all(map(_definite, field.values())):
+            if not all(map(definite, field.values())):
                 where = f" at {describe_point(mu)}" if mu else ""
                 raise InputError(f"The material is not positive in part of the cell{where}.")
 
@@ -141,22 +143,6 @@ def _on_strain(kinematics: Kinematics, values: Array) -> Array:
     raise InputError(f"A term must be {other} or a {size} x {size} matrix; one has shape {shape}.")
 
 
-def _has_skew_part(fields: dict[Formula, Array], survey: Sequence[Values]) -> bool:
-    """Whether an asymmetry exceeds the round-off of its own row and column, at its own point."""
-    uneven = np.any([(a != a.swapaxes(2, 3)).any(axis=(2, 3)) for a in fields.values()], axis=0)
-    if not uneven.any():
-        return False
-    terms = np.array([a[uneven] for a in fields.values()])
-    skews, diagonals = np.abs(terms - terms.swapaxes(2, 3)), np.abs(terms.diagonal(0, 2, 3))
-    weights = Program(fields)
-    for mu in survey:
-        theta = np.abs(weights(mu))
-        roots = np.sqrt(np.tensordot(theta, diagonals, 1))
-        if (np.tensordot(theta, skews, 1) > _ROUND_OFF * roots[:, None] * roots[..., None]).any():
-            return True
-    return False
-
-
 def _regions(
     domain: MeshDomain, fields: dict[Formula, Array], rule: int
 ) -> tuple[Quadrature, Sequence[dict[Formula, Array]]]:
@@ -185,13 +171,6 @@ def _law(fields: dict[Formula, Array]) -> Law:
     sites, entry = table.shape[:2], table.shape[2:]
     rows, index = np.unique(table.reshape(-1, math.prod(entry)), axis=0, return_inverse=True)
     return Law(list(fields), rows.reshape(-1, *entry), index.reshape(sites))
-
-
-def _definite(matrices: Array) -> bool:
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(matrices + matrices.swapaxes(2, 3))).all())
-    except np.linalg.LinAlgError:
-        return False
 
 
 def _inverse(matrices: Array) -> Array:

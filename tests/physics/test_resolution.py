@@ -72,3 +72,43 @@ def test_smooth_materials_and_jumps_along_the_mesh_pass(make):
         shape = rb.Breakpoints({0: {0.5: "c"}})
         rb.Conduction(cell, {0: "1 + 1e9 * step(y0 - c)"}, parameters=ranges, shape=shape)
         rb.Conduction.from_terms(cell, [(1, ufl.conditional(y[0] < 0.25, 1e9, 1))])
+
+
+HAT = "max(0, 1 - abs(k - 0.37) / 1e-6)"
+LAYER = "exp(-((y0 - 0.5) / 0.004) ** 2)"
+
+
+@pytest.mark.parametrize(
+    "material", [f"1 - 2 * {LAYER}", [[1, f"2 * {LAYER}"], [f"2 * {LAYER}", 1]]]
+)
+def test_a_layer_that_is_not_positive_is_refused(material):
+    with pytest.raises(rb.InputError, match="phase 0 is not positive"):
+        rb.Conduction(grid(8), {0: material})
+
+
+@pytest.mark.parametrize("matrix", [[[-2, 0], [0, 0]], [[0, 2], [2, 0]]])
+def test_a_written_layer_that_is_not_positive_is_refused(matrix):
+    cell = grid(8)
+    layer = ufl.exp(-(((ufl.SpatialCoordinate(cell.mesh)[0] - 0.5) / 0.004) ** 2))
+    with pytest.raises(rb.InputError, match=r"not positive.*between the quadrature points"):
+        rb.Conduction.from_terms(cell, [(1, 1), (1, layer * ufl.as_matrix(matrix))])
+
+
+def test_a_layer_that_acts_in_a_narrow_range_is_noticed():
+    cell, ranges = grid(8), {"k": (0, 1)}
+    message = f"{UNRESOLVED}.*a term that depends on k"
+    for size in (1000, -0.9999):
+        with pytest.warns(rb.Notice, match=message):
+            rb.Conduction(cell, {0: f"1 + {size} * {HAT} * {LAYER}"}, parameters=ranges)
+    solid = rb.Isotropic(E=1, nu=0.3, alpha=f"{HAT} * {LAYER}")
+    with pytest.warns(rb.Notice, match=message):
+        rb.Elasticity(cell, {0: solid}, parameters=ranges)
+    layer = ufl.exp(-(((ufl.SpatialCoordinate(cell.mesh)[0] - 0.5) / 0.004) ** 2))
+    with pytest.warns(rb.Notice, match=message):
+        rb.Conduction.from_terms(cell, [(1, 1), (HAT, 1000 * layer)], parameters=ranges)
+
+
+def test_a_term_that_is_slight_over_the_whole_range_passes():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", rb.Notice)
+        rb.Conduction(grid(8), {0: f"1 + 1e-3 * {HAT} * {LAYER}"}, parameters={"k": (0, 1)})
