@@ -30,7 +30,9 @@ if TYPE_CHECKING:
     from rb_dolfinx.macro.problem import MacroProblem
     from rb_dolfinx.macro.reconstruction import reconstruct
     from rb_dolfinx.physics.conduction import Conduction
-    from rb_dolfinx.physics.elasticity import Anisotropic, Elasticity, Isotropic
+    from rb_dolfinx.physics.elasticity import Elasticity
+    from rb_dolfinx.physics.orthotropic import Orthotropic, TransverselyIsotropic
+    from rb_dolfinx.physics.solids import Anisotropic, Isotropic
     from rb_dolfinx.training.train import train
 
 __version__ = "0.1.0"
@@ -50,10 +52,12 @@ __all__ = [
     "MacroProblem",
     "Model",
     "Notice",
+    "Orthotropic",
     "Result",
     "SetupError",
     "SolverError",
     "ToleranceWarning",
+    "TransverselyIsotropic",
     "extend_motion",
     "library",
     "load",
@@ -64,15 +68,17 @@ __all__ = [
 ]
 
 _LAZY = {
-    "Anisotropic": "physics.elasticity",
+    "Anisotropic": "physics.solids",
     "Breakpoints": "cell.shape",
     "Cell": "cell.cell",
     "Conduction": "physics.conduction",
     "Displacements": "cell.shape",
     "EffectiveField": "macro.field",
     "Elasticity": "physics.elasticity",
-    "Isotropic": "physics.elasticity",
+    "Isotropic": "physics.solids",
     "MacroProblem": "macro.problem",
+    "Orthotropic": "physics.orthotropic",
+    "TransverselyIsotropic": "physics.orthotropic",
     "extend_motion": "cell.extension",
     "library": "library",
     "localize": "macro.localization",

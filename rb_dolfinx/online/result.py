@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from rb_dolfinx.core.arrays import Array
-from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.core.errors import CertificateError, InputError, Notice
 from rb_dolfinx.core.parameters import real_array
+from rb_dolfinx.online.cards import material_card
+from rb_dolfinx.online.compliance import NO_STIFFNESS, Compliance
 from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.rotation import rotated_energies
 
-# Below this share of the stiffest direction, a direction counts as having no stiffness,
-NO_STIFFNESS = 1e-10
-# unless its lower bound keeps this share of it, and so proves it soft but not free.
+# A direction whose lower bound keeps this share of it is proven soft, but not free.
 _PROVEN_SHARE = 0.1
 # Below this share of the mean conductivity, an effective one is the solver's error.
 _BLOCKED = 1e-12
@@ -88,7 +90,13 @@ class Result:
     @property
     def thermal_expansion(self) -> Array:
         """The strain per unit ΔT of the unloaded material, with engineering shear."""
-        return np.einsum("...ij,...j->...i", _inverse(self.tensor), self.thermal_stress)
+        stress, compliance = self.thermal_stress, self._compliance
+        if compliance.singular.any():
+            raise InputError(
+                "The stiffness is singular: the cell offers no resistance to some strain, so its "
+                "expansion is not determined. Use thermal_stress."
+            )
+        return np.einsum("...ij,...j->...i", compliance.matrix, stress)
 
     @property
     def thermal_expansion_bound(self) -> Array:
@@ -156,21 +164,32 @@ class Result:
         "nuxy" is the contraction along y under a pull along x. In plane strain these are the
         constants of the material as it is held out of plane. Not collective.
 
+        A singular stiffness, as of rods in a void, has a modulus of 0 for each load that it cannot
+        carry. "nuxy" is undefined unless both "Ex" and "Ey" are positive: it is then NaN, with a
+        `Notice`. Less than 1e-10 of the largest stiffness counts as none.
+
         Returns:
             For each name, an array with one value for each point.
 
         Raises:
-            InputError: The result is not of elasticity, or the stiffness is singular.
+            InputError: The result is not of elasticity.
         """
         compliance = self._compliance
         axes = "xyz"[: self._kinematics.dim]
         shears = ["xy"] if len(axes) == 2 else ["yz", "xz", "xy"]
         names = [f"E{axis}" for axis in axes] + [f"G{plane}" for plane in shears]
-        constants = {name: 1 / compliance[..., i, i] for i, name in enumerate(names)}
-        for i, pulled in enumerate(axes):
-            for j, other in enumerate(axes):
-                if i != j:
-                    constants[f"nu{pulled}{other}"] = -compliance[..., j, i] / compliance[..., i, i]
+        constants = dict(zip(names, map(compliance.modulus, np.eye(len(names))), strict=True))
+        for (i, pulled), (j, other) in permutations(enumerate(axes), 2):
+            along, across = constants[f"E{pulled}"], constants[f"E{other}"]
+            ratio = -compliance.matrix[..., j, i] * along
+            constants[f"nu{pulled}{other}"] = np.where((along > 0) & (across > 0), ratio, np.nan)[
+                ()
+            ]
+        if undefined := [name for name, values in constants.items() if np.isnan(values).any()]:
+            message = (
+                f"{', '.join(undefined)} are undefined, and NaN, where a Young's modulus is 0."
+            )
+            warnings.warn(f"The stiffness is singular: {message}", Notice, stacklevel=2)
         return constants
 
     def young_modulus(self, direction: Any) -> Array:
@@ -182,11 +201,11 @@ class Result:
             direction: Non-zero vectors of any length, of shape ``(..., dim)``.
 
         Returns:
-            The modulus for each point and direction.
+            The modulus for each point and direction. It is 0 where a singular stiffness cannot
+            carry the pull.
 
         Raises:
-            InputError: A direction is invalid, the result is not of elasticity, or the stiffness is
-                singular.
+            InputError: A direction is invalid, or the result is not of elasticity.
         """
         kinematics, ray = self._kinematics, real_array(direction, "direction")
         if ray.shape[-1:] != (kinematics.dim,) or not (
@@ -196,7 +215,25 @@ class Result:
         compliance = self._compliance
         pull = (ray[..., :, None] * ray[..., None, :]).reshape(*ray.shape[:-1], -1)
         stress = pull @ kinematics.gradients[: self._strains].T / (ray * ray).sum(-1, keepdims=True)
-        return 1 / np.einsum("...i,...ij,...j->...", stress, compliance, stress)
+        return compliance.modulus(stress)
+
+    def card(self, *, name: str = "CELL") -> str:
+        """The text of an Abaqus or CalculiX material, with the thermal expansion. Not collective.
+
+        Where the two programs read a tensor differently, a `Notice` says so: the card is then for
+        CalculiX, and a comment in it holds the line for Abaqus.
+
+        Args:
+            name: The material's name: a letter, then up to 79 letters, digits, "_" or "-".
+
+        Returns:
+            The lines from ``*Material`` on.
+
+        Raises:
+            InputError: The name is invalid, the result has several points, or its tensor is not
+                symmetric and positive definite.
+        """
+        return material_card(self._energies, lambda: self.thermal_expansion, name)
 
     def __repr__(self) -> str:
         points = self.tensor.shape[:-2]
@@ -215,10 +252,10 @@ class Result:
         return "\n".join(lines)
 
     @property
-    def _compliance(self) -> Array:
+    def _compliance(self) -> Compliance:
         if self._kinematics.name != "elasticity":
             raise InputError("Engineering constants belong to elasticity.")
-        return _inverse(self.tensor)
+        return Compliance(self.tensor)
 
     def _block(self, matrices: Array) -> Array:
         return matrices[..., : self._strains, : self._strains]
@@ -243,16 +280,6 @@ def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
 
 def _diagonal(matrices: Array) -> Array:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
-
-
-def _inverse(tensor: Array) -> Array:
-    spectrum = np.linalg.eigvalsh(tensor)
-    if (spectrum[..., 0] <= NO_STIFFNESS * spectrum[..., -1]).any():
-        raise InputError(
-            "The stiffness is singular: the cell offers no resistance to some strain, so it has "
-            "no compliance."
-        )
-    return np.linalg.inv(tensor)
 
 
 def energies_of(result: Result) -> Energies:

@@ -97,6 +97,13 @@ def join(terms: Terms, shape: tuple[int, ...]) -> Matrix:
     return result
 
 
+def shortest(terms: Terms) -> Terms:
+    """The terms, or one for each distinct entry of their sum if those are fewer."""
+    if len(terms) < 2:
+        return terms
+    return min(terms, split(join(terms, next(iter(terms.values())).shape)), key=len)
+
+
 def adjugate(matrix: Matrix) -> tuple[Matrix, Formula]:
     """The adjugate and the determinant of a small matrix."""
     size = len(matrix)

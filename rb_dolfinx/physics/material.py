@@ -17,8 +17,10 @@ from rb_dolfinx.core.parameters import Ranges
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.core.units import refuse_units
 from rb_dolfinx.formulas.formula import Formula, substitute
+from rb_dolfinx.formulas.intervals import unproven
 from rb_dolfinx.formulas.parser import parse, scope_of
 from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.formulas.weights import Guard
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.algebra import Matrix, Terms
 from rb_dolfinx.physics.inverse import inverse_error, invert
@@ -38,12 +40,16 @@ class Material:
         size: Its order.
         expansion: The strain per unit of temperature, if there is one.
         conditions: Formulas that must be positive, besides the stiffness being definite.
+        inverse: The compliance, if it is known. The conditions must then imply definiteness.
+        rules: Some of the conditions in the user's words. Each presumes those before it.
     """
 
     terms: Terms
     size: int
     expansion: Sequence[Formula] | None = None
     conditions: Sequence[Formula] = ()
+    inverse: Terms | None = None
+    rules: Sequence[Guard] = ()
 
     @classmethod
     def of(cls, matrix: Matrix, *, meant_symmetric: bool = False) -> Material:
@@ -63,8 +69,8 @@ class Material:
 
     @property
     def formulas(self) -> list[Formula]:
-        """Every formula in the law."""
-        return [*self.terms, *(self.expansion or ())]
+        """Every formula in the law and its conditions."""
+        return [*self.terms, *(self.expansion or ()), *self.conditions]
 
     @property
     def compliance(self) -> Terms:
@@ -84,15 +90,25 @@ class Material:
 
     def substituted(self, values: Scope) -> Material:
         """The material with some variables replaced."""
-        if all(formula.names.isdisjoint(values) for formula in [*self.formulas, *self.conditions]):
+        if all(formula.names.isdisjoint(values) for formula in self.formulas):
             return self  # which keeps its inverse
-        weights = substitute(list(self.terms), values)
+
+        def placed(terms: Terms) -> Terms:
+            return algebra.merge(zip(substitute(list(terms), values), terms.values(), strict=True))
+
         return replace(
             self,
-            terms=algebra.merge(zip(weights, self.terms.values(), strict=True)),
+            terms=placed(self.terms),
+            inverse=self.inverse and placed(self.inverse),
             expansion=self.expansion and substitute(self.expansion, values),
             conditions=substitute(self.conditions, values),
         )
+
+    def check_rules(self, ranges: Ranges) -> None:
+        """Raise for the first rule on the parameters that fails somewhere in their range."""
+        for rule in self.rules:
+            if rule.formula.names.isdisjoint(COORDINATES):
+                unproven([rule], ranges)
 
     def check_inverse(self, values: Values, count: int) -> None:
         """Raise unless the compliance, on which certificates rest, is accurate at some points."""
@@ -114,6 +130,8 @@ class Material:
 
     @cached_property
     def _inverse(self) -> tuple[Terms, list[Formula]]:
+        if self.inverse is not None:
+            return self.inverse, []
         return invert(self._symmetric_terms, self.size)
 
 
@@ -168,6 +186,7 @@ def by_phase(
             raise InputError(f"Phase {domain.describe_phase(phase)} is given two materials.")
         try:
             found[phase] = read(source, scope)
+            found[phase].check_rules(ranges)
             found[phase].check_inverse(*probes)
         except InputError as error:
             raise InputError(f"The material of phase {key!r}: {error}") from None

@@ -207,7 +207,9 @@ def test_a_slight_skew_part_survives_beside_a_far_better_conductor():
     np.testing.assert_allclose([tensor[0, 1], tensor[1, 0]], [4e-5, -4e-5], rtol=1e-3)
 
 
-@pytest.mark.parametrize("weight", ["max(0, 1 - abs(k - 0.37) / 0.03)", "step(1e-9 - abs(k - 0.37))"])
+@pytest.mark.parametrize(
+    "weight", ["max(0, 1 - abs(k - 0.37) / 0.03)", "step(1e-9 - abs(k - 0.37))"]
+)
 def test_a_skew_term_that_acts_in_a_narrow_range_is_kept(weight):
     cell, terms = rb.Cell.from_voxels(np.zeros((4, 4), int)), [(1, 1), (weight, [[0, 3], [-3, 0]])]
     problem = rb.Conduction.from_terms(cell, terms, parameters={"k": (0, 1)})
