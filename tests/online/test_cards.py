@@ -8,10 +8,10 @@ import pytest
 from calculix import blocks, needs_ccx, solve
 
 import rb_dolfinx as rb
-from rb_dolfinx.online.cards import material_card, number
+from rb_dolfinx.online.cards import number
 from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.result import Result, energies_of
+from rb_dolfinx.online.result import Result
 
 VOIGT = {2: ["11", "22", "12"], 3: ["11", "22", "33", "23", "13", "12"]}
 # As listed under *ELASTIC in CalculiX's manual.
@@ -24,7 +24,7 @@ EXPANSION = np.array([1, 2, 3, 4, -5, 6]) / 700
 
 
 def card(result, name="CELL"):
-    return material_card(energies_of(result), lambda: result.thermal_expansion, name)
+    return result.card(name=name)
 
 
 def positive(size):
