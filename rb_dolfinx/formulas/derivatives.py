@@ -3,12 +3,13 @@
 `differentiate` is the chain rule: short, and right wherever its value is finite. At the other
 points, such as 0 in ``a * sqrt(a)``, `differentiate_by_orders` decides. Both take a ``side``, whose
 value is 1 for the derivative from the right and -1 for that from the left. Where a formula jumps,
-the derivative is that of the branch on that side.
+the derivative is that of the branch on that side. A point that misses a kink or a jump by no more
+than round-off lies on it, so that ``min(k / 3, 0.1)`` and ``max(k - 0.3, 0)`` bend together.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from rb_dolfinx.formulas.formula import ONE, ZERO, Formula, apply, number, variable, walk
@@ -36,36 +37,78 @@ _PARTIALS: dict[str, tuple[Callable[..., Formula], ...]] = {
 _FLAT = 1e100
 # Orders are products of exponents, such as 49 * (1 / 49).
 _SAME_ORDER = 1e-12
+_KINKED = ("abs", "min", "max", "sign", "step")
+# Twice the relative error of one rounding, which also covers the functions of libm.
+_EPSILON = 2.0**-52
 
 
-def inward(name: str, high: float) -> Formula:
-    """The side that stays in a range: the right, but the left at its upper end ``high``."""
-    return 1 - 2 * apply("step", variable(name) - high)
+def inward_sides(names: Iterable[str], upper_ends: Mapping[str, float]) -> dict[str, Formula]:
+    """The side that stays in each range: the right, but the left at its upper end."""
+    at_end = {name: apply("step", variable(name) - high) for name, high in upper_ends.items()}
+    return {name: 1 - 2 * at_end.get(name, ZERO) for name in names}
 
 
 def differentiate(roots: Sequence[Formula], name: str, side: Formula = ONE) -> list[Formula]:
     """The derivatives with respect to one variable, wherever their values are finite."""
     slope: dict[Formula, Formula] = {}
+    errors = _round_off(roots, name)
     for node in walk(roots):
         slopes = [slope[arg] for arg in node.args]
         if all(s is ZERO for s in slopes):
             slope[node] = ONE if node is variable(name) else ZERO
         else:
-            slope[node] = _chain_rule(node, slopes, side)
+            slope[node] = _chain_rule(node, slopes, side, errors)
     return [slope[root] for root in roots]
 
 
-def _chain_rule(node: Formula, slopes: list[Formula], side: Formula) -> Formula:
-    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
+def _chain_rule(
+    node: Formula, slopes: list[Formula], side: Formula, errors: Mapping[Formula, Formula]
+) -> Formula:
+    if node.op not in _KINKED:
+        pairs = zip(_PARTIALS[node.op], slopes, strict=True)
+        return sum((partial(node, *node.args) * s for partial, s in pairs if s is not ZERO), ZERO)
+    offset, da, db = _offset(node, node.args, errors), slopes[0], slopes[-1]
     if node.op == "abs":
-        return _first_sign(a, side * da) * da
+        return _first_sign(offset, side * da) * da
     if node.op in ("min", "max"):
-        lead = _first_sign(a - b, side * (da - db))
+        lead = _first_sign(offset, side * (da - db))
         return _choose(apply("step", lead if node.op == "max" else -lead), da, db)
-    if node.op in ("sign", "step"):
-        return _require(1 - _is_zero(a))
-    pairs = zip(_PARTIALS[node.op], slopes, strict=True)
-    return sum((partial(node, *node.args) * s for partial, s in pairs if s is not ZERO), ZERO)
+    return _require(1 - _is_zero(offset))
+
+
+def _offset(
+    node: Formula, operands: Sequence[Formula], errors: Mapping[Formula, Formula]
+) -> Formula:
+    """How far the operands are past the node's kink or jump; zero if only by round-off."""
+    offset = operands[0] - operands[1] if len(operands) == 2 else operands[0]
+    error = sum((errors[arg] for arg in node.args), ZERO)
+    return offset * apply("step", apply("abs", offset) - error)
+
+
+def _round_off(roots: Sequence[Formula], name: str) -> dict[Formula, Formula]:
+    """A first-order bound on the error of each node below a kink, the inputs' rounding included."""
+    kinks = [node for node in walk(roots) if node.op in _KINKED and name in node.names]
+    errors: dict[Formula, Formula] = {}
+    for node in walk(arg for kink in kinks for arg in kink.args):
+        args, inherited = node.args, [errors[arg] for arg in node.args]
+        if node.op in ("min", "max"):
+            errors[node] = _choose(_is_zero(node - args[0]), *inherited)
+        elif node.op in _KINKED:
+            errors[node] = inherited[0] if node.op == "abs" else ZERO
+        else:
+            pairs = zip(_sensitivities(node), inherited, strict=False)
+            own = _EPSILON * apply("abs", node)
+            errors[node] = sum((apply("abs", rate) * error for rate, error in pairs), own)
+    return errors
+
+
+def _sensitivities(node: Formula) -> list[Formula]:
+    """A smooth node's partial derivatives, kept finite for a power of zero or a negative base."""
+    if node.op not in ("sqrt", "**"):
+        return [partial(node, *node.args) for partial in _PARTIALS.get(node.op, ())]
+    base = apply("abs", node.args[0]) + _is_zero(node.args[0])
+    exponent = node.args[1] if node.op == "**" else 0.5
+    return [node * exponent / base, node * apply("log", base)]
 
 
 @dataclass(frozen=True)
@@ -112,6 +155,7 @@ def differentiate_by_orders(
     """
     limit: dict[Formula, Formula] = {}
     change: dict[Formula, _Change] = {}
+    errors = _round_off(roots, name)
     for node in walk(roots):
         if name not in node.names:
             limit[node], change[node] = node, _NO_CHANGE
@@ -119,7 +163,7 @@ def differentiate_by_orders(
             limit[node], change[node] = node, _Change(side, ONE)
         else:
             limits, changes = [limit[a] for a in node.args], [change[a] for a in node.args]
-            limit[node], change[node] = _leading_term(node.op, limits, changes)
+            limit[node], change[node] = _leading_term(node, limits, changes, errors)
     return [
         side * c.size_at(ONE) + _require(apply("step", c.order + _SAME_ORDER - 1))
         for c in (change[root] for root in roots)
@@ -127,19 +171,20 @@ def differentiate_by_orders(
 
 
 def _leading_term(
-    op: str, limits: list[Formula], changes: list[_Change]
+    node: Formula, limits: list[Formula], changes: list[_Change], errors: Mapping[Formula, Formula]
 ) -> tuple[Formula, _Change]:
     """An operation's one-sided limit and its change, from those of its operands."""
-    a, b, da, db = limits[0], limits[-1], changes[0], changes[-1]
+    op, a, b, da, db = node.op, limits[0], limits[-1], changes[0], changes[-1]
     f = apply(op, *limits)
+    offset = _offset(node, limits, errors) if op in _KINKED else ZERO
     match op:
         case "sign" | "step":
-            known = 1 - _is_zero(a) * _is_zero(da.size) * (1 - da.flat)
-            return apply(op, _first_sign(a, da.size)), _Change(_require(known), number(_FLAT))
+            known = 1 - _is_zero(offset) * _is_zero(da.size) * (1 - da.flat)
+            return apply(op, _first_sign(offset, da.size)), _Change(_require(known), number(_FLAT))
         case "abs":
-            return f, _Change(_first_sign(a, da.size) * da.size, da.order)
+            return f, _Change(_first_sign(offset, da.size) * da.size, da.order)
         case "min" | "max":
-            lead = _first_sign(a - b, (da + db.scaled(-ONE)).size)
+            lead = _first_sign(offset, (da + db.scaled(-ONE)).size)
             # If they tie even so, the change of lower order describes both.
             first = apply("step", _first_sign(lead if op == "max" else -lead, db.order - da.order))
             return f, _choose_change(first, da, db)

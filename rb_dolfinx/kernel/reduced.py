@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,8 @@ import numpy as np
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.core.parameters import Batch, describe_point
-from rb_dolfinx.formulas.derivatives import inward
-from rb_dolfinx.formulas.formula import ONE, Formula
+from rb_dolfinx.formulas.derivatives import inward_sides
+from rb_dolfinx.formulas.formula import Formula
 from rb_dolfinx.formulas.weights import Guard, Slopes, Weights
 from rb_dolfinx.kernel.bordered import BorderedSum
 from rb_dolfinx.kernel.bounds import Bound, diagonal
@@ -39,6 +39,11 @@ class ReducedProblem:
     guards: Sequence[Guard] = ()
     interpolation_error: float = 0.0
 
+    @property
+    def scale(self) -> float:
+        """Lifts the tensor above the interpolation error, so that it stays an upper bound."""
+        return 1 + self.interpolation_error * self.primal.symmetric
+
     def leading(self, size: int) -> ReducedProblem:
         """The problem on the first ``size`` basis functions."""
         bound = self.bound.leading(self.primal, size)
@@ -52,7 +57,7 @@ class ReducedProblem:
         """The tensors, points first, thermal load included."""
         shape = (self.primal.border,) * 2
         return self._collect(
-            batch, self._theta, shape, lambda w, _: self._scale * self.primal.schur(w)
+            batch, self._theta, shape, lambda w, _: self.scale * self.primal.schur(w)
         )
 
     def bracket(self, batch: Batch) -> tuple[Array, Array]:
@@ -89,9 +94,7 @@ class ReducedProblem:
         names, border = tuple(batch.values), self.primal.border
         key = (names, *batch.upper_ends.items())
         if key not in self._slopes:
-            ends = batch.upper_ends
-            sides = {name: inward(name, ends[name]) if name in ends else ONE for name in names}
-            self._slopes[key] = Slopes(self.theta, sides)
+            self._slopes[key] = Slopes(self.theta, inward_sides(names, batch.upper_ends))
         slopes = self._slopes[key]
 
         def contract(theta: Array, span: slice) -> Array:
@@ -102,9 +105,13 @@ class ReducedProblem:
                 slope = rows[start : start + len(used)]
                 np.einsum("qb,qijb->ijb", slope, energies[used], out=derivative)
                 start += len(used)
-            return self._scale * result
+            return self.scale * result
 
         return self._collect(batch, self._theta, (len(names), border, border), contract)
+
+    def __getstate__(self) -> dict[str, object]:
+        # What is cached is made again where it is needed: it may hold addresses in this process.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def _collect(
         self,
@@ -137,12 +144,7 @@ class ReducedProblem:
             gap = gap + 2 * self.interpolation_error * tensor
         elif self.interpolation_error:
             diagonal(gap)[...] += self.interpolation_error * diagonal(tensor)
-        return np.array([self._scale * tensor if self.interpolation_error else tensor, gap])
-
-    @property
-    def _scale(self) -> float:
-        """Lifts the tensor above the interpolation error, so that it stays an upper bound."""
-        return 1 + self.interpolation_error * self.primal.symmetric
+        return np.array([self.scale * tensor if self.interpolation_error else tensor, gap])
 
     @cached_property
     def _theta(self) -> Weights:
