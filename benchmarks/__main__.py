@@ -14,11 +14,14 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it imported first
 
 import dolfinx
 
-from benchmarks import macro, offline, online
+from benchmarks import compiled, macro, offline, online
 
 GROUPS = {
     "pymor": online.against_pymor,
     "kernel": online.kernel,
+    "compiled": compiled.kernel,
+    "compiled-point": compiled.one_point,
+    "compiling": compiled.compile_times,
     "batches": online.large_batches,
     "solve": online.against_the_full_solve,
     "macro": macro.macro_solve,

@@ -17,9 +17,9 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.kernel.bordered import BorderedSum, group_size
 
 # Young's inequality splits (norm + error)² into (1 + t) norm² + (1 + 1/t) error².
-_YOUNG = 1e-3
+YOUNG = 1e-3
 # A wide gap is close to singular, and its own round-off must not close it in any direction.
-_GAP_ROUND_OFF = 1e-14
+GAP_ROUND_OFF = 1e-14
 _RESIDUAL_STAGES = 4
 
 
@@ -190,10 +190,10 @@ class ResidualBound:
                 residual = by_point[span, :, first:] @ operator
                 gram[span] += residual @ residual.transpose(0, 2, 1)
         missed = order * (self.errors[side].T @ np.abs(theta)) ** 2
-        weights = 2 * primal.allowance(theta) + (1 + 1 / _YOUNG) * missed / alpha
+        weights = 2 * primal.allowance(theta) + (1 + 1 / YOUNG) * missed / alpha
         allowance = np.einsum("kib,kjb->ijb", x * weights[:, None], x)
-        gap = (1 + _YOUNG) * gram.transpose(1, 2, 0) / alpha + allowance
-        diagonal(gap)[...] *= 1 + _GAP_ROUND_OFF
+        gap = (1 + YOUNG) * gram.transpose(1, 2, 0) / alpha + allowance
+        diagonal(gap)[...] *= 1 + GAP_ROUND_OFF
         return gap
 
     @cached_property

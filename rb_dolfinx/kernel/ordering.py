@@ -10,9 +10,9 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import CertificateError
 
 # The certificates allow for their own round-off. This share of a diagonal entry comes on top.
-_ROUND_OFF = 1e-10
+ROUND_OFF = 1e-10
 # A load that does no work at all has a row of exact zeros.
-_TINY = float(np.finfo(float).tiny)
+TINY = float(np.finfo(float).tiny)
 
 
 def first_crossing(tensor: Array, gap: Array) -> int | None:
@@ -44,7 +44,7 @@ def _ordered(tensor: Any, rows: list[list[Any]]) -> Any:
     """Whether every pivot of the padded gap is positive. Entries are floats or arrays."""
     ordered: Any = True
     for k, row in enumerate(rows):
-        pivot = row[k] + (_ROUND_OFF * abs(tensor[k][k]) + _TINY)
+        pivot = row[k] + (ROUND_OFF * abs(tensor[k][k]) + TINY)
         ordered = ordered & (pivot > 0)
         if ordered is False:
             break

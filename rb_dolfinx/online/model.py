@@ -5,6 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,22 @@ import numpy as np
 from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError, Notice
+from rb_dolfinx.core.parameters import require_whole
+from rb_dolfinx.kernel.compiled.library import library
+from rb_dolfinx.kernel.compiled.problem import CompiledProblem, compiled, fastest
 from rb_dolfinx.online.energies import Energies
+from rb_dolfinx.online.export.writer import export_model
 from rb_dolfinx.online.fields import LazyFields
 from rb_dolfinx.online.model_file import read_model, write_model
+from rb_dolfinx.online.one_point import OnePoint
 from rb_dolfinx.online.parts import ModelParts, Step
 from rb_dolfinx.online.result import Result
+
+# Names that promise a file for another program.
+_FOREIGN_SUFFIXES = frozenset(
+    {".inp", ".bdf", ".nas", ".cdb", ".k", ".c", ".h", ".cc", ".cpp", ".f", ".for", ".f90"}
+    | {".vtk", ".vtu", ".xdmf", ".csv", ".json", ".txt", ".mat"}
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -101,11 +114,17 @@ class Model:
             array([1.5, 1.6])
         """
         parts, reduced = self._parts, self._parts.reduced_at(size)
+        if type(mu) is dict and isinstance(reduced, CompiledProblem):
+            key = size, bool(bounds)
+            if key not in self._one_point:
+                self._one_point[key] = OnePoint(parts, reduced, key[1])
+            if (result := self._one_point[key].result(mu)) is not None:
+                return result
         batch = parts.ranges.check(mu)
         bounds = bounds and not parts.bracket_fault
         energy, gap = reduced.bracket(batch) if bounds else (reduced.tensor(batch), None)
-        symmetric, fault = reduced.primal.symmetric, parts.bracket_fault
-        return Result(Energies(parts.kinematics, energy, gap, symmetric, self.certified, fault))
+        traits = reduced.primal.symmetric, self.certified, parts.bracket_fault
+        return Result(Energies(parts.kinematics, energy, gap, *traits, mean=parts.mean_at(batch)))
 
     def gradient(self, mu: Any) -> dict[str, Array]:
         """∂tensor/∂name for each parameter, exact for the reduced tensor.
@@ -132,17 +151,71 @@ class Model:
         slopes = self._parts.reduced.gradient(self._parts.ranges.check(mu))[..., :strains, :strains]
         return dict(zip(self.parameters, np.moveaxis(slopes, -3, 0), strict=True))
 
+    def compiled(self, *, threads: int = 1) -> Model:
+        """The same model on a kernel in C, which is several times faster. Not collective.
+
+        It gives the same results up to round-off, and the same errors. The kernel is compiled once
+        for a machine, in a few seconds, and cached. The file that it saves is an ordinary model's.
+
+        Args:
+            threads: How many threads share the points of a large batch.
+
+        Returns:
+            A model with the same methods. This one stays as it is.
+
+        Raises:
+            InputError: ``threads`` is not a positive whole number.
+            SetupError: There is no working C compiler.
+
+        Example:
+            >>> model = rb.train(rb.library.laminate()).compiled()
+            >>> model.evaluate({"fraction": 0.5, "sigma": 3.0}).tensor.diagonal().round(6)
+            array([2. , 1.5])
+        """
+        require_whole("threads", threads, 1)
+        library(vectors=False)
+        return Model(replace(self._parts, reduced=compiled(self._parts.reduced, int(threads))))
+
+    def export(self, path: PathLike) -> None:
+        """Write the model as C99 that needs only libm. Not collective: one rank may call it alone.
+
+        ``cell.c`` and ``cell.h`` hold ``cell_evaluate``, ``cell_bound``, ``cell_gradient`` and,
+        with thermal expansion, ``cell_thermal_stress``. The header describes them.
+
+        Args:
+            path: The source file, whose name ends in ``.c`` and gives the functions their prefix.
+
+        Raises:
+            InputError: The name has another ending.
+            FileError: A file cannot be written.
+        """
+        export_model(path, self._parts)
+
     def save(self, path: PathLike, *, fields: bool = True) -> None:
         """Write the model to one file, atomically. Not collective: one rank may call it alone.
 
         Args:
-            path: The file, which `load` reads.
+            path: The file, which `load` reads. A name such as ``x.inp`` or ``x.c`` gets a `Notice`.
             fields: False leaves out what only reconstruction needs.
 
         Raises:
             FileError: The file cannot be written. An older file at ``path`` stays whole.
         """
         write_model(path, self._parts if fields else replace(self._parts, fields=LazyFields(None)))
+        if (suffix := Path(path).suffix).lower() in _FOREIGN_SUFFIXES:
+            warnings.warn(
+                f"{path} is a model for rb.load, not a {suffix} file. For other programs, use "
+                "model.export('cell.c'), result.card() or field.export('part.inp').",
+                Notice,
+                stacklevel=2,
+            )
+
+    @cached_property
+    def _one_point(self) -> dict[tuple[int | None, bool], OnePoint]:
+        return {}
+
+    def __getstate__(self) -> dict[str, ModelParts]:
+        return {"_parts": self._parts}
 
     def __repr__(self) -> str:
         kinematics = self._parts.kinematics
@@ -168,6 +241,13 @@ def parts_of(model: Model) -> ModelParts:
     if not isinstance(model, Model):
         raise InputError(f"Expected a model from train or load, not {model!r}.")
     return model._parts
+
+
+def fastest_model(model: Model, points: int) -> Model:
+    """The model on the kernel that is faster for so many points. Keep it: it holds its tables."""
+    parts = parts_of(model)
+    reduced = fastest(parts.reduced, points)
+    return model if reduced is parts.reduced else Model(replace(parts, reduced=reduced))
 
 
 def load(path: PathLike) -> Model:

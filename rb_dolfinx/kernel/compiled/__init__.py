@@ -1,0 +1,1 @@
+"""The kernel in C. A model becomes tables, which one source reads, as a library or exported."""
