@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import dolfinx
 import numpy as np
-import scipy.linalg
 
+from rb_dolfinx.cell.boundary import NOT_PERIODIC_ADVICE
+from rb_dolfinx.cell.findings import Findings, closed_directions, join_pieces
 from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.cell.locator import INSIDE, Locator
@@ -25,55 +26,45 @@ _MAX_PROBES = 5000
 
 @dataclass(frozen=True)
 class Connectivity:
-    """The bodies of the periodic solid: the sets of cells that are joined by nodes.
+    """The bodies of a mesh: the sets of cells that are joined by nodes, also across the period.
 
     Attributes:
         bodies: The body of each owned cell.
         count: The number of bodies.
-        islands: How many of them float, reaching no image of themselves.
-        hinges: How many more parts there would be if only whole facets joined cells.
-        blocked: Unit vectors that span the directions normal to every path through the solid.
-        pinched: Those that span the further directions which only edges or corners open.
-        rigid: Whether periodicity keeps every part from turning.
+        findings: Those of the repeated cell, or else of the reflected one.
+        rigid: Whether the conditions on the faces keep every part from turning.
     """
 
     bodies: np.ndarray
     count: int = 1
-    islands: int = 0
-    hinges: int = 0
-    blocked: tuple[Array, ...] = ()
-    pinched: tuple[Array, ...] = ()
+    findings: Findings = field(default_factory=Findings)
     rigid: bool = True
+
+
+class _Joined(NamedTuple):
+    """The body of each piece; for each body, Σ p pᵀ over its periods p, and its copies."""
+
+    body: np.ndarray
+    periods: Array
+    copies: np.ndarray
 
 
 def analyse(mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface) -> Connectivity:
     """The connectivity of a mesh with holes."""
-    comm, geometry, corners = comm_of(mesh), Geometry.of(mesh), surface.corners
+    comm, geometry = comm_of(mesh), Geometry.of(mesh)
+    join = _repeated if surface.periodic else _reflected
     pieces, count = _pieces(comm, geometry.cells, mesh.geometry.index_map())
-    facet_piece = joined(comm, pieces[surface.cells])
+    bodies = join(lattice, surface, count, joined(comm, pieces[surface.cells]), by_nodes=True)
+    blocks, count = _pieces(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))
+    parts = join(lattice, surface, count, joined(comm, blocks[surface.cells]), by_nodes=False)
 
-    # Pieces touch across the period at matching vertices, and at overlapping facets.
-    vertices, vertex_piece = corners.reshape(-1, geometry.dim), facet_piece.repeat(corners.shape[1])
-    _, first, label = np.unique(lattice.classes(vertices), True, True)
-    ends = np.r_[np.c_[vertex_piece, vertex_piece[first[label]]], facet_piece[surface.links]]
-    centres = corners.mean(axis=1)[surface.links]
-    places = np.r_[np.stack([vertices, vertices[first[label]]], axis=1), centres]
-    body, periods = _bodies(lattice, count, ends, places)
-    spans = np.linalg.matrix_rank(periods)
-
-    facet_map = mesh.topology.index_map(geometry.dim - 1)
-    blocks, block_count = _pieces(comm, cell_facets(mesh), facet_map)
-    facet_block = joined(comm, blocks[surface.cells])
-    parts, part_periods = _bodies(lattice, block_count, facet_block[surface.links], centres)
-    hinges = int(parts.max() - body.max())
-    blocked = _normal_projector(periods, lattice)
+    spans = np.linalg.matrix_rank(bodies.periods)
+    islands, hinges = bodies.copies[spans == 0].sum(), parts.copies.sum() - bodies.copies.sum()
+    directions = closed_directions(lattice, bodies.periods, parts.periods)
     return Connectivity(
-        bodies=body[pieces],
+        bodies=bodies.body[pieces],
         count=len(spans),
-        islands=int((spans == 0).sum()),
-        hinges=hinges,
-        blocked=_directions(blocked),
-        pinched=_directions(_normal_projector(part_periods, lattice) - blocked),
+        findings=Findings(int(islands), int(hinges), *directions),
         rigid=not hinges and bool((spans >= geometry.dim - 1).all()),
     )
 
@@ -113,7 +104,7 @@ def find_cracks(
             raise InputError(
                 f"The boundary near {describe_place(probes[across.argmax()])} has no matching "
                 "nodes a period away. Check `lattice`; a cell that is no parallelepiped must be "
-                "meshed periodically."
+                f"meshed periodically. {NOT_PERIODIC_ADVICE}"
             )
     unshared = hit & (beyond != own)
     if unshared.sum() >= min(2 * geometry.dim, len(probes) / 4):
@@ -131,36 +122,34 @@ def find_cracks(
     )
 
 
-def _bodies(
-    lattice: Lattice, count: int, ends: np.ndarray, places: Array
-) -> tuple[np.ndarray, Array]:
-    """The body of each piece, and Σ p pᵀ over the periods p that each body's closed paths span.
+def _repeated(
+    lattice: Lattice, surface: Surface, count: int, piece: np.ndarray, *, by_nodes: bool
+) -> _Joined:
+    """Join pieces across the period at overlapping facets, and perhaps at matching vertices.
 
-    ``ends`` are pairs of pieces that touch across the period, at the pairs of points ``places``.
+    ``piece`` is that of each facet on the faces.
     """
+    corners = surface.corners
+    ends, places = piece[surface.links], corners.mean(axis=1)[surface.links]
+    if by_nodes:
+        vertices, owner = corners.reshape(-1, corners.shape[2]), piece.repeat(corners.shape[1])
+        _, first, label = np.unique(lattice.classes(vertices), True, True)
+        ends = np.r_[np.c_[owner, owner[first[label]]], ends]
+        places = np.r_[np.stack([vertices, vertices[first[label]]], axis=1), places]
     steps = np.trunc(1.001 * -np.diff(lattice.fractions(places), axis=1)[:, 0]).astype(int)
-    body = merge_labels(count, *ends.T)
-    periods = np.zeros((body.max() + 1, *lattice.vectors.shape))
-    for piece, step in _loops(np.unique(np.c_[ends, steps], axis=0)):
-        periods[body[piece]] += np.outer(step, step)
-    return body, periods
+    body, periods = join_pieces(count, ends, steps)
+    return _Joined(body, periods, np.ones(len(periods), int))
 
 
-def _normal_projector(periods: Array, lattice: Lattice) -> Array:
-    """The orthogonal projector on what is normal to the periods of all bodies."""
-    spanning = np.linalg.solve(lattice.vectors, scipy.linalg.null_space(periods.sum(axis=0)))
-    basis = np.linalg.qr(spanning)[0]
-    return basis @ basis.T
-
-
-def _directions(projector: Array) -> tuple[Array, ...]:
-    """An orthonormal basis of a projector's range, close to the axes."""
-    normals = []
-    for _ in range(round(projector.trace())):
-        axis = projector.diagonal().round(9).argmax()
-        normals.append(projector[axis] / np.sqrt(projector[axis, axis]))
-        projector = projector - np.outer(normals[-1], normals[-1])
-    return tuple(normals)
+def _reflected(
+    lattice: Lattice, surface: Surface, count: int, piece: np.ndarray, *, by_nodes: bool
+) -> _Joined:
+    """A piece joins its reflection at a face that it touches, and spans the period between two."""
+    sides = lattice.sides(surface.corners)
+    touches = np.zeros((count, *sides.shape[2:]), bool)
+    np.logical_or.at(touches, piece, sides.any(axis=1) if by_nodes else sides.all(axis=1))
+    periods = touches.all(axis=1)[:, None] * np.eye(sides.shape[3])
+    return _Joined(np.arange(count), periods, 2 ** (~touches.any(axis=1)).sum(axis=1))
 
 
 def _facet_centres(
@@ -206,23 +195,3 @@ def _pieces(
     merged = merge_labels(comm.allreduce(len(distinct)), labels, labels[first[name]])
     result = merged[label[entities[:, 0]]]
     return result, int(largest(comm, result)) + 1
-
-
-def _loops(edges: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """The closed paths that end some periods from their start, for edges (a, b, *step)."""
-    neighbours = defaultdict(list)
-    for edge in edges:
-        neighbours[edge[0]].append((edge[1], edge[2:]))
-        neighbours[edge[1]].append((edge[0], -edge[2:]))
-    offsets: dict[int, np.ndarray] = {}
-    loops = []
-    for start in neighbours:
-        stack = [(start, np.zeros_like(edges[0, 2:]))] if start not in offsets else []
-        while stack:
-            piece, offset = stack.pop()
-            if piece not in offsets:
-                offsets[piece] = offset
-                stack.extend((other, offset + step) for other, step in neighbours[piece])
-            elif (offset != offsets[piece]).any():
-                loops.append((piece, offset - offsets[piece]))
-    return loops

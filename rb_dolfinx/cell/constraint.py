@@ -1,4 +1,9 @@
-"""Periodicity as a multipoint constraint u = P û."""
+"""The conditions on a cell's faces as a multipoint constraint u = P û.
+
+Any boundary is a pair: *ties*, which make some nodes follow others, and the components that are
+*held* at zero. A tied node has no unknowns. A held component keeps its place in û, with a zero
+column in P, so that multigrid still finds whole nodes.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from rb_dolfinx.cell.boundary import Parity
 from rb_dolfinx.cell.connectivity import Connectivity
 from rb_dolfinx.cell.geometry import Geometry, lagrange
 from rb_dolfinx.cell.lattice import Lattice
@@ -19,7 +25,7 @@ from rb_dolfinx.runtime.parallel import comm_of, joined, total
 from rb_dolfinx.runtime.solver import matrix_from_rows, multiply
 
 
-class PeriodicSpace:
+class ConstrainedSpace:
     """A Lagrange space with its constraint. Arrays û hold the owned free unknowns.
 
     Attributes:
@@ -28,7 +34,9 @@ class PeriodicSpace:
         free: The owned nodes that carry unknowns.
         points: Their coordinates.
         bodies: The body that each of them belongs to.
-        anchors: Positions in û of one node's unknowns for each body.
+        held: The positions in û that the faces hold at zero.
+        anchors: A position in û for each component of each body that nothing holds.
+        shiftable: For each component, whether the conditions allow adding a constant to it.
         size: The number of unknowns on all ranks.
     """
 
@@ -40,6 +48,7 @@ class PeriodicSpace:
         connectivity: Connectivity,
         degree: int,
         components: int,
+        odd: Parity,
     ) -> None:
         self.comm, self.components, self.degree = comm_of(mesh), components, degree
         geometry = Geometry.of(mesh)
@@ -51,7 +60,7 @@ class PeriodicSpace:
         points = self.functions.tabulate_dof_coordinates()[:, : geometry.dim]
 
         trace = self._trace(geometry, surface, points)
-        ties = tie_nodes(lattice, surface.seams, trace)
+        ties, held = _conditions(lattice, surface, trace, components, odd)
         tied = trace.names[ties.diagonal() == 0]
         self.free = np.setdiff1d(np.arange(start, stop), tied, assume_unique=True) - start
         mine = np.flatnonzero(np.isin(trace.names, tied[(start <= tied) & (tied < stop)]))
@@ -65,6 +74,13 @@ class PeriodicSpace:
         )
         blocked = scipy.sparse.kron(nodal, scipy.sparse.eye_array(components), format="csr")
         self.local_size, self.size = len(self.free) * components, blocked.shape[1]
+        on_node = np.zeros((stop - start, components), bool)
+        owned = (start <= trace.names) & (trace.names < stop)
+        on_node[trace.names[owned] - start] = held[owned]
+        # The zeros stay in the pattern, so that PᵀKP has a place for each diagonal entry.
+        blocked.data[on_node.ravel().repeat(np.diff(blocked.indptr))] = 0
+        self.held = np.flatnonzero(on_node[self.free])
+        self.shiftable = ~np.any(odd, axis=1) if odd else np.ones(components, bool)
         self.prolongation = matrix_from_rows(self.comm, blocked, self.local_size, components)
         # (Σ p û)² ≤ (Σ |p|) Σ |p| û², row by row.
         spread = scipy.sparse.diags_array(abs(nodal).sum(axis=1)) @ abs(nodal)
@@ -76,7 +92,9 @@ class PeriodicSpace:
         first = np.full(connectivity.count, np.inf)
         np.minimum.at(first, self.bodies, self.free + start)
         nodes = np.flatnonzero(np.isin(self.free + start, total(self.comm, first, MPI.MIN)))
-        self.anchors = (components * nodes[:, None] + np.arange(components)).ravel()
+        self._floating = self._body_sums(on_node[self.free]) == 0
+        positions = components * nodes[:, None] + np.arange(components)
+        self.anchors = positions[self._floating[self.bodies[nodes]]]
 
     def expand(
         self, unknowns: Array, out: dolfinx.fem.Function | None = None
@@ -114,10 +132,16 @@ class PeriodicSpace:
         return averaged(self.functions.dofmap.index_map, self.dofs, by_cell)
 
     def centred(self, unknowns: Array) -> Array:
-        """û shifted to a zero nodal mean on each body, which keeps round-off small."""
+        """û with a zero nodal mean where a body floats, which keeps round-off small."""
         nodal = unknowns.reshape(-1, self.components)
+        means = self._floating * self._body_sums(nodal) / self._body_sizes[:, None]
+        centred = (nodal - means[self.bodies]).ravel()
+        centred[self.held] = 0
+        return centred
+
+    def _body_sums(self, nodal: np.ndarray) -> Array:
         sums = [np.bincount(self.bodies, part, len(self._body_sizes)) for part in nodal.T]
-        return (nodal - (total(self.comm, sums) / self._body_sizes).T[self.bodies]).ravel()
+        return total(self.comm, sums).T
 
     def _trace(self, geometry: Geometry, surface: Surface, points: Array) -> Trace:
         element = lagrange(geometry.cell_type, self.degree)
@@ -137,3 +161,16 @@ class PeriodicSpace:
             ),
             degree=self.degree,
         )
+
+
+def _conditions(
+    lattice: Lattice, surface: Surface, trace: Trace, components: int, odd: Parity
+) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """The ties of the nodes on the faces, as `tie_nodes` gives them, and their held components."""
+    count = len(trace.names)
+    held = np.zeros((count, components), bool)
+    if odd:
+        held = lattice.sides(trace.points).any(axis=1) @ np.transpose(odd)
+    if surface.periodic:
+        return tie_nodes(lattice, surface.seams, trace), held
+    return scipy.sparse.eye_array(count, format="csr"), held

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rb_dolfinx.cell import overlap
+from rb_dolfinx.cell.boundary import NOT_PERIODIC_ADVICE
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
@@ -99,5 +100,5 @@ class Face:
         return InputError(
             f"The opposite faces along lattice direction {self._axis} (y{self._axis}) do not cover "
             f"each other: {finding}. Check that the geometry is periodic, and pass `lattice` if it "
-            "is not the bounding box."
+            f"is not the bounding box. {NOT_PERIODIC_ADVICE}"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import dolfinx
@@ -10,6 +11,7 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.cell.cell import Cell, domain_of
+from rb_dolfinx.cell.constraint import ConstrainedSpace
 from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.shape import allowed_jump, on_nodes
@@ -22,7 +24,7 @@ from rb_dolfinx.runtime.solver import LinearSolver, default_options, multiply, p
 def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.Function:
     """A smooth periodic field that moves one boundary and leaves the others in place.
 
-    Collective.
+    In a mirrored cell it keeps each face in its plane instead. Collective.
 
     Args:
         cell: The cell.
@@ -35,7 +37,8 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
         The harmonic extension, for `Displacements`.
 
     Raises:
-        InputError: There is no such boundary, or the motion is not a periodic vector field.
+        InputError: There is no such boundary, or the motion is no vector field that the cell's
+            faces allow.
     """
     domain = domain_of(cell).meshed
     domain.require_unmoved()
@@ -48,7 +51,7 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     def on_unknowns(by_node: np.ndarray) -> np.ndarray:
         return space.on_nodes(by_node)[space.free]
 
-    held = np.flatnonzero(on_unknowns(boundaries) > 0)
+    fixed = np.flatnonzero(on_unknowns(boundaries) > 0)
     wanted = on_nodes(domain, motion)[geometry.cells] * moving[..., None]
 
     u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
@@ -59,29 +62,34 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     assembled.assemble()
     laplacian = space.restrict_matrix(assembled)
     laplacian.scale(1 / laplacian.getDiagonal().max()[1])
-    constrained = laplacian.copy()
-    constrained.zeroRowsColumns((held + laplacian.getOwnershipRange()[0]).astype(np.int32), 1.0)
     direct = prefers_direct(domain.dim, space.size, None)
-    solver = LinearSolver(
-        comm, default_options(comm, domain.dim, space.size, direct=direct, symmetric=True)
-    )
-    solver.set_matrix(constrained)
+    options = default_options(comm, domain.dim, space.size, direct=direct, symmetric=True)
+
+    @lru_cache(maxsize=1)  # on a periodic cell, all components share one space
+    def solver_for(own: ConstrainedSpace) -> tuple[LinearSolver, np.ndarray]:
+        held, constrained = np.union1d(fixed, own.held), laplacian.copy()
+        constrained.zeroRowsColumns((held + laplacian.getOwnershipRange()[0]).astype(np.int32), 1.0)
+        solver = LinearSolver(comm, options)
+        solver.set_matrix(constrained)
+        return solver, held
 
     vectors = domain.space(geometry.degree, domain.dim).functions
     result = dolfinx.fem.Function(vectors, name="displacement")
     nodal, dofs = result.x.array.reshape(-1, domain.dim), vectors.dofmap.list[: len(moving)]
     for axis in range(domain.dim):
+        own = domain.motion_space(axis)
+        solver, held = solver_for(own)
         values = on_unknowns(wanted[..., axis])
+        values[own.held] = 0
         load = -multiply(laplacian, values)
         load[held] = 0
-        nodal[dofs, axis] = space.expand(values + solver.solve(load, 1e-12)).x.array[space.dofs]
+        nodal[dofs, axis] = own.expand(values + solver.solve(load, 1e-12)).x.array[own.dofs]
     result.x.scatter_forward()
     miss, scale = np.abs(nodal[dofs] - wanted)[moving], largest(comm, np.abs(wanted))
     with together(comm):
         if (miss > allowed_jump(domain) * scale).any():
-            raise InputError(
-                "The motion is not periodic where the boundary meets the cell's faces."
-            )
+            fault = "is not periodic" if domain.surface.periodic else "leaves a mirror plane"
+            raise InputError(f"The motion {fault} where the boundary meets the cell's faces.")
     return result
 
 

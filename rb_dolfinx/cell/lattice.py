@@ -20,10 +20,13 @@ from rb_dolfinx.runtime.parallel import largest, smallest
 
 # Twice the worst difference between two coordinates rounded to six significant digits.
 _ROUNDING = 2e-5
+_NEEDS_BOX = "A `boundary` that is not periodic needs a box along the axes"
 
 
 class Lattice:
     """Period vectors, placed at the low corner of a mesh unless an ``origin`` is given.
+
+    A ``box`` has faces that are walls. Its vectors lie along the axes and the mesh lies inside.
 
     Attributes:
         vectors: The period vectors, as rows.
@@ -33,7 +36,13 @@ class Lattice:
     """
 
     def __init__(
-        self, comm: MPI.Comm, geometry: Geometry, vectors: Any = None, origin: Array | None = None
+        self,
+        comm: MPI.Comm,
+        geometry: Geometry,
+        vectors: Any = None,
+        origin: Array | None = None,
+        *,
+        box: bool = False,
     ) -> None:
         points, dim = geometry.points, geometry.dim
         low, high = smallest(comm, points, axis=0), largest(comm, points, axis=0)
@@ -43,6 +52,9 @@ class Lattice:
         self.vectors, self.volume = vectors, float(abs(np.linalg.det(vectors)))
         if self.volume <= 1e-9 * np.linalg.norm(vectors, axis=1).prod():
             raise InputError(f"The lattice vectors {vectors.tolist()} are not independent.")
+        if box:
+            self.vectors = vectors = _along_axes(vectors)
+            origin = _box_corner(low, high, vectors.diagonal()) if origin is None else origin
         self._inverse = np.linalg.inv(vectors)
         corner = smallest(comm, (points - low) @ self._inverse, axis=0)
         self._origin = low + corner @ vectors if origin is None else origin
@@ -58,6 +70,15 @@ class Lattice:
         # Nodes that are further apart than this are tied by interpolation, which is always right.
         self._match_tolerance = min(_ROUNDING, self._face_tolerance.min())
         self.overhangs = bool((self._extent > 1 + self._face_tolerance).any())
+        if box and self.overhangs:
+            raise InputError(
+                f"{_NEEDS_BOX}, but the mesh, from {describe_place(low)} to "
+                f"{describe_place(high)}, sticks out of the one with the sides "
+                f"{describe_place(vectors.diagonal())} at {describe_place(self._origin)}. Check "
+                "`lattice`; if the mesh does not span it, put a corner of the box at the origin."
+            )
+        if box:  # the solid need not reach its walls
+            self._extent = np.ones(dim)
 
     def fractions(self, points: Array) -> Array:
         """Coordinates in the lattice's basis, from 0 to 1 across the cell."""
@@ -108,6 +129,21 @@ class Lattice:
     @property
     def _dim(self) -> int:
         return len(self.vectors)
+
+
+def _along_axes(vectors: Array) -> Array:
+    """The same box, with its vectors in the order and the sense of the axes."""
+    sides = np.abs(vectors).max(axis=0)
+    if np.count_nonzero(np.abs(vectors) > 1e-12 * sides) != len(sides):
+        raise InputError(f"{_NEEDS_BOX}, which the lattice {vectors.tolist()} is not.")
+    return np.diag(sides)
+
+
+def _box_corner(low: Array, high: Array, sides: Array) -> Array:
+    """The mesh's own corner along the axes that it spans, and else a multiple of the side."""
+    rounding = _ROUNDING * np.maximum(sides, np.abs(low))
+    spans = high - low >= sides - rounding
+    return np.where(spans, low, sides * np.floor((low + rounding) / sides))
 
 
 def merge_labels(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -10,11 +10,13 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell import connectivity
-from rb_dolfinx.cell.constraint import PeriodicSpace
+from rb_dolfinx.cell.boundary import Parity, motion_parity
+from rb_dolfinx.cell.constraint import ConstrainedSpace
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, joined, together, total
 
@@ -27,6 +29,7 @@ class MeshDomain(Domain):
         phases: The phase of each owned cell.
         lattice: The period vectors, or None for the bounding box.
         names: Phase numbers by name.
+        boundary: The conditions on its faces.
         voxels: An image starts at 0 and has no cracks. Its solid may face void across the period.
     """
 
@@ -51,9 +54,10 @@ class MeshDomain(Domain):
         self.size = int(mesh.topology.index_map(self.dim).size_global)
         volumes = self._cell_volumes()
         origin = np.zeros(self.dim) if voxels else None
-        self.lattice = Lattice(self.comm, self.geometry, lattice, origin)
+        periodic = boundary == "periodic"
+        self.lattice = Lattice(self.comm, self.geometry, lattice, origin, box=not periodic)
         self.fractions = self._fractions(volumes)
-        self.surface = Surface(mesh, self.lattice, must_cover=not voxels)
+        self.surface = Surface(mesh, self.lattice, periodic=periodic, must_cover=not voxels)
         self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
         self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
         crack = None
@@ -64,9 +68,9 @@ class MeshDomain(Domain):
             raise InputError(f"The mesh has {filled:.4g} times the volume of its lattice cell.")
         if self.has_holes:
             self.connectivity = connectivity.analyse(mesh, self.lattice, self.surface)
-        self.hinges = self.connectivity.hinges
+        self.hinges = self.connectivity.findings.hinges
         self.notices = [notice for notice in (crack, *self._findings()) if notice]
-        self._spaces: dict[tuple[int, int], PeriodicSpace] = {}
+        self._spaces: dict[tuple[int, int, Parity], ConstrainedSpace] = {}
 
     @property
     def meshed(self) -> MeshDomain:
@@ -79,14 +83,26 @@ class MeshDomain(Domain):
                 "first and make the Cell afterwards, or describe the motion with `shape`."
             )
 
-    def space(self, degree: int, components: int) -> PeriodicSpace:
-        """The periodic Lagrange space."""
-        if (degree, components) not in self._spaces:
+    def space(self, degree: int, components: int, odd: Parity = ()) -> ConstrainedSpace:
+        """The Lagrange space with the cell's ties, whose odd components vanish on the faces."""
+        if (key := (degree, components, odd)) not in self._spaces:
             self.require_unmoved()
-            self._spaces[degree, components] = PeriodicSpace(
-                self.mesh, self.lattice, self.surface, self.connectivity, degree, components
+            self._spaces[key] = ConstrainedSpace(
+                self.mesh, self.lattice, self.surface, self.connectivity, *key
             )
-        return self._spaces[degree, components]
+        return self._spaces[key]
+
+    def motion_space(self, axis: int) -> ConstrainedSpace:
+        """The space of one component of a shape map's displacement."""
+        return self.space(self.geometry.degree, 1, motion_parity(self.boundary, self.dim, axis))
+
+    def as_motion(self, nodal: Array) -> Array:
+        """Vectors on the mesh's nodes as the faces constrain a motion, at each cell's nodes."""
+        constrained = nodal[self.geometry.cells]
+        for axis, space in enumerate(map(self.motion_space, range(self.dim))):
+            unknowns = space.on_nodes(constrained[..., axis])[space.free]
+            constrained[..., axis] = space.expand(unknowns).x.array[space.dofs]
+        return constrained
 
     def _fractions(self, volumes: np.ndarray) -> dict[int, float]:
         order = np.argsort(self.phases, kind="stable")
@@ -114,8 +130,16 @@ class MeshDomain(Domain):
         return np.concatenate(volumes)
 
     def _findings(self) -> list[str]:
-        found, notices = self.connectivity, []
-        if self._boxed and (axes := [f"y{axis}" for axis in np.flatnonzero(~self.surface.closed)]):
+        notices = []
+        axes = [f"y{axis}" for axis in np.flatnonzero(~self.surface.closed)]
+        if axes and not self.surface.periodic:
+            low, high = map(describe_place, self.lattice.corners()[[0, -1]])
+            notices.append(
+                f"The mesh does not lie on both faces of its box along {', '.join(axes)}. The "
+                f"box is taken from {low} to {high}; if that is wrong, pass `lattice` and put a "
+                "corner of the box at the origin."
+            )
+        elif axes and self._boxed:
             notices.append(
                 f"No face of the mesh lies on its bounding box along {', '.join(axes)}, so the "
                 "box is probably not its period. If the mesh is another tile, such as a hexagon, "
@@ -129,24 +153,4 @@ class MeshDomain(Domain):
         if partial := [seam for seam in self.surface.seams if seam.covered < 0.999]:
             shares = ", ".join(f"{seam.covered:.1%} along y{seam.axis}" for seam in partial)
             notices[-1] += f" They overlap by {shares}; nodes far from any solid opposite are free."
-        if found.islands:
-            notices.append(
-                f"The cell has {found.islands} floating island(s) that touch no other solid. "
-                "They carry nothing, and add nothing to the tensor."
-            )
-        if axes := [_describe_direction(direction) for direction in found.blocked]:
-            notices.append(
-                f"The solid does not percolate along {', '.join(axes)}: the tensor is zero there."
-            )
-        if axes := [_describe_direction(direction) for direction in found.pinched]:
-            notices.append(
-                f"Along {', '.join(axes)} every path through the solid passes where elements touch "
-                "only at edges or corners. What the tensor carries there comes from their shared "
-                "nodes, and tends to zero as the elements are subdivided."
-            )
-        return notices
-
-
-def _describe_direction(direction: np.ndarray) -> str:
-    axes = np.flatnonzero(np.abs(direction) > 1e-9)
-    return f"y{axes[0]}" if len(axes) == 1 else describe_place(direction.round(3) + 0.0)
+        return notices + self.connectivity.findings.notices()

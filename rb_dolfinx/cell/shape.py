@@ -91,7 +91,7 @@ class Breakpoints:
 class Displacements:
     """Periodic displacement fields of the mesh, each with a formula for its amplitude.
 
-    Not collective.
+    In a mirrored cell they must keep each face in its plane instead. Not collective.
 
     Args:
         terms: Pairs ``(amplitude, field)``. A field is a vector-valued DOLFINx function, a UFL
@@ -116,11 +116,11 @@ Shape = Breakpoints | Displacements
 
 
 def motions_of(shape: Shape, domain: MeshDomain, scope: Mapping[str, Formula]) -> list[Motion]:
-    """The terms of a shape map, checked to be periodic."""
+    """The terms of a shape map, checked against the conditions on the faces."""
     if not isinstance(shape, Shape):
         raise InputError(f"shape must be Breakpoints or Displacements, not {shape!r}.")
     return [
-        replace(motion, displacement=_periodic(domain, motion.displacement, index))
+        replace(motion, displacement=_constrained(domain, motion.displacement, index))
         for index, motion in enumerate(shape._motions(domain, scope))
     ]
 
@@ -209,23 +209,24 @@ def _mesh_plane(domain: MeshDomain, axis: int, position: float, length: float) -
     return float(nearest if np.isfinite(nearest) else position)
 
 
-def _periodic(domain: MeshDomain, displacement: Array, index: int) -> Array:
-    """The field as the constraint ties it, so that opposite faces move together."""
+def _constrained(domain: MeshDomain, displacement: Array, index: int) -> Array:
+    """The field as the faces constrain it: they move together, or stay in their planes."""
     comm, geometry = domain.comm, domain.geometry
-    space, given = domain.space(geometry.degree, 1), displacement[geometry.cells]
-    tied = np.empty_like(given)
-    for axis in range(domain.dim):
-        unknowns = space.on_nodes(given[..., axis])[space.free]
-        tied[..., axis] = space.expand(unknowns).x.array[space.dofs]
-    jump, size = np.abs(tied - given).max(axis=(1, 2)), largest(comm, np.abs(displacement))
+    tied = domain.as_motion(displacement)
+    jump = np.abs(tied - displacement[geometry.cells]).max(axis=(1, 2))
+    size = largest(comm, np.abs(displacement))
     with together(comm):
         if (jump > allowed_jump(domain) * size).any():
+            place = describe_place(geometry.centres[jump.argmax()])
+            if not domain.surface.periodic:
+                raise InputError(
+                    f'With boundary="{domain.boundary}" a shape map must keep each face in its '
+                    f"plane, but its term {index} moves one by {jump.max():.3g}, near {place}."
+                )
             advice = " Where the faces do not match, both must resolve the field."
             raise InputError(
                 f"The shape map is not periodic: its term {index} differs by {jump.max():.3g} "
-                f"between opposite faces, near {describe_place(geometry.centres[jump.argmax()])}."
-                + advice
-                * bool(domain.surface.seams)
+                f"between opposite faces, near {place}." + advice * bool(domain.surface.seams)
             )
     # Round-off in the weights would hide that a field is piecewise affine.
     return _nodal(domain, tied) if anywhere(comm, jump > 1e-8 * size) else displacement

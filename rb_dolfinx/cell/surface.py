@@ -1,4 +1,4 @@
-"""The periodic faces of a mesh: which facets meet across the period, and how.
+"""The faces of a mesh: which facets lie on them, and how those meet across the period.
 
 Every rank holds all the facets on the faces. They are few beside the cells.
 """
@@ -45,11 +45,12 @@ class Seam:
 
 
 class Surface:
-    """The exterior facets of a mesh, sorted into periodic and free ones.
+    """The exterior facets of a mesh, sorted into those on the cell's faces and those on holes.
 
     Args:
         mesh: The mesh.
         lattice: Its lattice.
+        periodic: Whether opposite faces meet. If not, they are walls, and nothing is linked.
         must_cover: Whether solid that faces a hole across the period is an error.
 
     Attributes:
@@ -58,13 +59,16 @@ class Surface:
         corners: The vertices of those facets from all ranks, in rank order.
         links: Pairs of indices into ``corners``, of facets that touch across the period.
         seams: The faces that do not match.
-        closed: For each lattice direction, whether any facets touch across its faces.
+        closed: For each lattice direction, whether both faces have facets that are not free.
         free_cells: This rank's cells with a facet on a hole.
         free_facets: The local index of that facet in its cell.
         free_corners: The vertices of those facets.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, lattice: Lattice, must_cover: bool) -> None:
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, lattice: Lattice, *, periodic: bool, must_cover: bool
+    ) -> None:
+        self.periodic = periodic
         comm, geometry = comm_of(mesh), Geometry.of(mesh)
         cells, facets = _exterior_facets(mesh)
         vertices = np.array(basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1])
@@ -77,19 +81,19 @@ class Surface:
         )
         self.cells, self.facets = cells[outer], facets[outer]
         self.corners = joined(comm, corners[outer])
-        self.links = _matching_facets(lattice, self.corners)
-        tied = np.zeros(len(self.corners), bool)
+        self.links = _matching_facets(lattice, self.corners) if periodic else np.zeros((0, 2), int)
+        tied = np.full(len(self.corners), not periodic)
         tied[self.links] = True
 
         self.seams: list[Seam] = []
-        if must_cover and not lattice.overhangs:
+        if periodic and must_cover and not lattice.overhangs:
             faces = lattice.sides(self.corners).all(axis=1)
             for axis in np.flatnonzero(faces[~tied].any(axis=(0, 1))):
                 seam = _seam(lattice, self.corners, int(axis), faces[:, :, axis])
                 self.seams.append(seam)
                 self.links = np.r_[self.links, np.c_[seam.followers, seam.leaders]]
             tied[self.links] = True
-        self.closed = lattice.sides(self.corners[tied]).all(axis=1).any(axis=(0, 1))
+        self.closed = lattice.sides(self.corners[tied]).all(axis=1).any(axis=0).all(axis=0)
 
         first = comm.exscan(len(self.cells)) or 0
         free = ~outer

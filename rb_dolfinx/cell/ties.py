@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.spatial import KDTree
 
+from rb_dolfinx.cell.boundary import NOT_PERIODIC_ADVICE
 from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.surface import Seam
@@ -86,7 +87,10 @@ def tie_nodes(lattice: Lattice, seams: Sequence[Seam], trace: Trace) -> csr_arra
     for _ in seams:  # a node on an edge follows a node that follows another
         ties = ties @ ties
     if ties[:, np.flatnonzero(loose)].count_nonzero():
-        raise InputError("The edges of the cell are not periodic, so its faces cannot be tied.")
+        raise InputError(
+            "The edges of the cell are not periodic, so its faces cannot be tied. "
+            + NOT_PERIODIC_ADVICE
+        )
 
     on_seams = sides[:, :, [seam.axis for seam in seams]].sum(axis=(1, 2))
     for index, seam in enumerate(seams):
@@ -142,7 +146,8 @@ def _mean_correction(
     if not usable.any():
         if np.abs(jumps.sum(axis=0)).max() > 1e-12 * sizes.sum():
             raise InputError(
-                f"The faces along y{seam.axis} are too coarse to be tied. Refine them."
+                f"The faces along y{seam.axis} are too coarse to be tied. Refine them. "
+                + NOT_PERIODIC_ADVICE
             )
         return 0 * ties
     places = seam.points.mean(axis=1) + _NUDGE[: len(seam.shift)] @ lattice.vectors

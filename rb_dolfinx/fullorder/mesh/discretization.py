@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from rb_dolfinx.cell.boundary import LoadClass
+from rb_dolfinx.cell.boundary import LoadClass, stream_class
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.fullorder.coefficient import Coefficient
@@ -92,16 +92,18 @@ class MeshDiscretization:
         return QuadratureFluxes(full, self.forms)
 
     def exact_fluxes(self, full: FullModel) -> StreamFluxes:
-        return StreamFluxes(full, self.forms, self.options)
+        return StreamFluxes(full, self.forms, self._streams().forms, self.options)
 
     def exact_obstacle(self) -> str | None:
         return stream_obstacle(self.coefficient)
 
     def exact_lower(self, mu: Values, correctors: Array) -> Array:
         assert self.coefficient.inverse is not None
-        dual = self._solve(stream_field(self.coefficient.inverse.at(mu)), None)[1]
+        streams = self._streams()
+        dual = streams._solve(stream_field(self.coefficient.inverse.at(mu)), None)[1]
         dual = dual + 100 * self.round_off * np.diag(dual.diagonal())
-        return QUARTER_TURN @ np.linalg.inv(dual) @ QUARTER_TURN.T
+        turn = self.loads @ QUARTER_TURN @ streams.loads.T
+        return turn @ np.linalg.inv(dual) @ turn.T
 
     def require_room_to_train(self) -> None:
         require_room_to_train(self.coefficient, self.options)
@@ -115,15 +117,15 @@ class MeshDiscretization:
         return Layout(self.comm, keys.array[space.free].astype(np.int64), space.components)
 
     def fingerprint(self, probes: Sequence[Values]) -> tuple[dict[str, Any], dict[str, Array]]:
-        return mesh_fingerprint(self.coefficient, probes)
+        return mesh_fingerprint(self.coefficient, self.load_class, probes)
 
     def fields(self, basis: Array) -> LazyFields:
-        join = partial(joined_fields, self.coefficient, basis)
+        join = partial(joined_fields, self.coefficient, self.load_class, basis)
         # Any one rank may save or pickle a model, so in parallel the parts are joined at once.
         return LazyFields(join() if self.comm.size > 1 else join)
 
     def functions(self, mu: Values, correctors: Array) -> list[dolfinx.fem.Function]:
-        return physical_correctors(self.coefficient, mu, correctors)
+        return physical_correctors(self.coefficient, self.load_class, mu, correctors)
 
     def _solve(
         self, field: Field, theta: Array | None, tol: float | None = None
@@ -161,6 +163,14 @@ class MeshDiscretization:
             return float(max(wanted**2 * whole, finest**2 * own))
 
         return system.refined(corrector, -load, negligible)
+
+    def _streams(self) -> MeshDiscretization:
+        """The discretization of the stream functions."""
+        coefficient = self.coefficient
+        other = stream_class(coefficient.domain.boundary, coefficient.kinematics, self.load_class)
+        if other == self.load_class:
+            return self
+        return MeshDiscretization(coefficient, other, self.options)
 
     @cached_property
     def _own_terms(self) -> TermMatrices:

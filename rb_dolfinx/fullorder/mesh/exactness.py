@@ -22,6 +22,8 @@ def stream_obstacle(coefficient: Coefficient) -> str | None:
     if domain.has_holes:
         return "the cell has holes, which a stream function would have to respect"
     if domain.surface.seams or not _faces_match(domain):
+        if not domain.surface.periodic:
+            return "the faces of the mesh do not lie exactly in those of its box"
         return "opposite faces do not match exactly, so the fields are not exactly periodic"
     if not coefficient.phasewise:
         return "only materials by phase, constant in each element, are integrated exactly"
@@ -43,7 +45,7 @@ def stream_obstacle(coefficient: Coefficient) -> str | None:
 
 
 def _faces_match(domain: MeshDomain) -> bool:
-    """Whether the nodes that are tied to each other lie whole periods apart."""
+    """Whether the nodes that are tied to each other lie whole periods apart, or in the walls."""
     jumps = _jumps(domain, domain.lattice.fractions(domain.geometry.points))
     return not anywhere(domain.comm, np.abs(jumps - np.rint(jumps)) > _EXACT / 10)
 
@@ -60,8 +62,5 @@ def _is_affine(domain: MeshDomain, nodes: Array) -> bool:
 
 
 def _jumps(domain: MeshDomain, nodal: Array) -> Array:
-    """How far a field on the mesh's nodes is from its values at the nodes they are tied to."""
-    space = domain.space(domain.geometry.degree, 1)
-    given = np.moveaxis(nodal[domain.geometry.cells], 2, 0)
-    tied = [space.expand(space.on_nodes(part)[space.free]).x.array[space.dofs] for part in given]
-    return given - tied
+    """How far a field on the mesh's nodes is from what the faces allow a motion."""
+    return nodal[domain.geometry.cells] - domain.as_motion(nodal)

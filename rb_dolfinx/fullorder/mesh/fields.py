@@ -5,7 +5,9 @@ from __future__ import annotations
 import dolfinx
 import numpy as np
 
+from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.cell.builder import original_cells
+from rb_dolfinx.cell.constraint import ConstrainedSpace
 from rb_dolfinx.cell.geometry import lagrange, tabulate
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.formulas.program import Program
@@ -16,32 +18,29 @@ from rb_dolfinx.runtime.sharing import joined_per_machine
 
 
 def physical_correctors(
-    coefficient: Coefficient, mu: Values, unknowns: Array
+    coefficient: Coefficient, load_class: LoadClass, mu: Values, unknowns: Array
 ) -> list[dolfinx.fem.Function]:
     """The correctors of the deformed cell: ŵ minus the load's gradient times Φ - y."""
-    geometry, kinematics, motions = (
-        coefficient.domain.meshed.geometry,
-        coefficient.kinematics,
-        coefficient.motions,
-    )
-    space = coefficient.domain.meshed.space(coefficient.degree, kinematics.components)
+    domain, kinematics = coefficient.domain.meshed, coefficient.kinematics
+    geometry, motions = domain.geometry, coefficient.motions
+    space = domain.space(coefficient.degree, kinematics.components, load_class.odd)
     moved = np.zeros_like(geometry.points)
     for amplitude, motion in zip(Program(m.amplitude for m in motions)(mu), motions, strict=True):
         moved += amplitude * motion.displacement
     shift = geometry.values(moved, lagrange(geometry.cell_type, coefficient.degree).points)
     functions = []
-    for index, (row, gradient) in enumerate(zip(unknowns, kinematics.gradients, strict=True)):
+    for load, row in zip(load_class.loads, unknowns, strict=True):
         function = space.expand(row)
-        function.name = f"w{index}"
+        function.name = f"w{load}"
         nodal = function.x.array.reshape(-1, kinematics.components)
-        nodal[space.dofs] -= shift @ gradient.reshape(-1, geometry.dim).T
+        nodal[space.dofs] -= shift @ kinematics.gradients[load].reshape(-1, geometry.dim).T
         function.x.scatter_forward()
-        nodal -= _mean(coefficient, nodal)
+        nodal -= _offset(coefficient, space, nodal)
         functions.append(function)
     return functions
 
 
-def joined_fields(coefficient: Coefficient, unknowns: Array) -> CellFields:
+def joined_fields(coefficient: Coefficient, load_class: LoadClass, unknowns: Array) -> CellFields:
     """The fields of a basis, whole on every rank. Collective."""
     domain = coefficient.domain.meshed
     geometry, law, components = (
@@ -49,12 +48,12 @@ def joined_fields(coefficient: Coefficient, unknowns: Array) -> CellFields:
         coefficient.law,
         coefficient.kinematics.components,
     )
-    space = domain.space(coefficient.degree, components)
+    space = domain.space(coefficient.degree, components, load_class.odd)
     point_map, node_map = domain.mesh.geometry.index_map(), space.functions.dofmap.index_map
     basis = np.empty((node_map.size_local, len(unknowns), components))
     for index, row in enumerate(unknowns):
         nodal = space.expand(row).x.array.reshape(-1, components)
-        basis[:, index] = nodal[: len(basis)] - _mean(coefficient, nodal)
+        basis[:, index] = nodal[: len(basis)] - _offset(coefficient, space, nodal)
     moves = [motion.displacement for motion in coefficient.motions]
     displacements = np.reshape(moves, (len(moves), *geometry.points.shape))
     by_phase = np.searchsorted(list(domain.fractions), domain.phases)[:, None]
@@ -88,6 +87,7 @@ def joined_fields(coefficient: Coefficient, unknowns: Array) -> CellFields:
         law_weights=law.weights,
         law_matrices=whole["matrices"],
         law_rows=whole["rows"][order],
+        boundary=domain.boundary,
     )
 
 
@@ -95,10 +95,10 @@ def _global(index_map: dolfinx.common.IndexMap, local: np.ndarray) -> np.ndarray
     return index_map.local_to_global(local.ravel().astype(np.int32)).reshape(local.shape)
 
 
-def _mean(coefficient: Coefficient, nodal: Array) -> Array:
-    """The mean of a finite-element field over the solid of the reference cell."""
+def _offset(coefficient: Coefficient, space: ConstrainedSpace, nodal: Array) -> Array:
+    """A field's mean over the solid of the reference cell, which is zero for odd components."""
     domain, quadrature = coefficient.domain.meshed, coefficient.quadrature
-    dofs = domain.space(coefficient.degree, coefficient.kinematics.components).dofs
     shapes = tabulate(domain.geometry.cell_type, coefficient.degree, quadrature.reference)[0]
-    integral = np.tensordot(quadrature.weights @ shapes, nodal[dofs[quadrature.cells]], 2)
-    return total(domain.comm, integral) / total(domain.comm, quadrature.weights.sum())
+    integral = np.tensordot(quadrature.weights @ shapes, nodal[space.dofs[quadrature.cells]], 2)
+    mean = total(domain.comm, integral) / total(domain.comm, quadrature.weights.sum())
+    return mean * space.shiftable

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.sampling import irregular
@@ -15,7 +16,7 @@ from rb_dolfinx.runtime.parallel import total
 
 
 def mesh_fingerprint(
-    coefficient: Coefficient, probes: Sequence[Values]
+    coefficient: Coefficient, load_class: LoadClass, probes: Sequence[Values]
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Settings, and weighted moments of the mesh and of the coefficient at the probes."""
     domain, quadrature, strains = (
@@ -41,4 +42,8 @@ def mesh_fingerprint(
         moments[f"materials {probe}"] = sums[0, :strains, :strains]
         moments[f"contrast {probe}"] = np.r_[sums[1, :strains, :strains].ravel(), domain.size]
         moments[f"expansion {probe}"] = sums[0, :strains, strains:]
-    return {"cell type": geometry.cell_type, "quadrature degree": quadrature.degree}, moments
+    # An entry of its own would not do: one that either side lacks is not compared.
+    kind = geometry.cell_type
+    if domain.boundary != "periodic":
+        kind += f' with boundary="{domain.boundary}", for the loads {[*load_class.loads]}'
+    return {"cell type": kind, "quadrature degree": quadrature.degree}, moments

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rb_dolfinx.cell.boundary import load_classes
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.online.kinematics import Kinematics
@@ -50,4 +51,4 @@ def _solve_bytes(
         # Nested dissection fills in n log n entries in 2D and n^(4/3) in 3D.
         fill = 4 * np.log2(nodes + 1) if domain.dim == 2 else 25 * nodes ** (1 / 3)
         needed += 8 * components * unknowns * fill
-    return float(needed)
+    return float(needed) * len(load_classes(domain.boundary, kinematics))  # each keeps its own

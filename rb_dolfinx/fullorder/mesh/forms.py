@@ -38,15 +38,15 @@ def quadrature_function(
 
 
 class Forms:
-    """Assembly on the periodic space. All integrals are averages over the lattice cell."""
+    """Assembly for one class of loads. All integrals are averages over the lattice cell."""
 
     def __init__(self, coefficient: Coefficient, load_class: LoadClass) -> None:
-        self.loads = coefficient.loads[[*load_class.loads]]
+        self.load_class, self.loads = load_class, coefficient.loads[[*load_class.loads]]
         self.coefficient, self._quadrature = coefficient, coefficient.quadrature
         self._mesh, self._size = coefficient.domain.meshed.mesh, len(coefficient.measure)
         self._volume = coefficient.domain.lattice.volume
         self.space = coefficient.domain.meshed.space(
-            coefficient.degree, coefficient.kinematics.components
+            coefficient.degree, coefficient.kinematics.components, load_class.odd
         )
         self._scratch = dolfinx.fem.Function(self.space.functions)
 
@@ -93,7 +93,7 @@ class Forms:
         return self.divergence(flux)
 
     def state(self, unknowns: Array, uniform: Array | None = None) -> Array:
-        """The state at the quadrature points of a periodic field plus a uniform state."""
+        """The state at the quadrature points of a corrector plus a uniform state."""
         state = self._gradient.apply(self.space.expand(unknowns, self._scratch).x.array)
         if uniform is not None:  # whole cells as rows, since NumPy is slow on short ones
             points = state.shape[1]

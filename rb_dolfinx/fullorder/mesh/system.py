@@ -149,7 +149,7 @@ class MatrixSystem:
         negligible = max(rtol, 1e-9) ** 2 * energy
         for _ in range(_MAX_REFINEMENTS):
             carried = self._springs * step
-            carried[self._space.anchors] = 0
+            carried[self._space.anchors] = carried[self._space.held] = 0
             step, previous = solve(carried, 1e-3), energy
             energy = self.energy(step)
             if energy > 0.9 * previous:  # only mechanisms are left, which the springs alone hold
@@ -160,7 +160,7 @@ class MatrixSystem:
         return solution
 
     def _restrain(self) -> None:
-        """Scale K to order one, and tie one node of each body to the ground."""
+        """Scale K to order one, and tie to the ground what is held and what would float."""
         diagonal = self._matrix.getDiagonal()
         self._scale = diagonal.max()[1] or 1.0
         if not np.isfinite(diagonal.sum()):
@@ -170,6 +170,7 @@ class MatrixSystem:
         self._springs = _SPRING * self._loose * relative
         # A node that is its own neighbour on all sides has no stiffness at all.
         self._springs[anchors] = np.where(relative[anchors] > 1e-13, relative[anchors], 1.0)
+        self._springs[self._space.held] = 1.0
         diagonal.array[:] = self._springs
         self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.destroy()
