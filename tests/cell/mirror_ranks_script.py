@@ -3,8 +3,8 @@
 from mpi4py import MPI
 
 import numpy as np
-from helpers import assert_bracket
 from cell.meshes import assert_close
+from helpers import assert_bracket
 
 import rb_dolfinx as rb
 

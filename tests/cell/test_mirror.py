@@ -9,9 +9,9 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from cell.meshes import assert_close, box, make_cell, skewed
 from helpers import assert_bracket, assert_ordered
 from launcher import run
-from cell.meshes import assert_close, box, make_cell, skewed
 
 import rb_dolfinx as rb
 from rb_dolfinx.cell.cell import domain_of
