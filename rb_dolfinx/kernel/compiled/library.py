@@ -18,8 +18,8 @@ from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.kernel.compiled.source import filled, kernel_source
 from rb_dolfinx.kernel.compiled.tables import Record, Task
 
-# Multiplications in one call, a few milliseconds: threads share them out, and Ctrl-C is heard.
-_WORK_OF_A_CALL = 5e7
+# Multiplications in one call, about a millisecond: threads share them out, and Ctrl-C is heard.
+_WORK_OF_A_CALL = 2e7
 
 
 def library(*, vectors: bool) -> ctypes.CDLL:

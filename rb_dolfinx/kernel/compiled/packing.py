@@ -110,10 +110,10 @@ def _pack_sum(entries: Array, row: Indices, column: Indices) -> Sum:
     # The first group is filled up with zeros, which its first true entry overwrites.
     filling = -len(place) % GROUP
     place = np.r_[place[:1].repeat(filling), place]
-    entries = entries.take(place, axis=1)
-    entries[:, :filling] = 0
+    ordered: Array = np.take(entries, np.asarray(place, np.intp), axis=1)
+    ordered[:, :filling] = 0
     groups = len(place) // GROUP
-    grouped = entries.reshape(len(entries), groups, GROUP)
+    grouped = ordered.reshape(len(entries), groups, GROUP)
     group, term = np.nonzero(grouped.any(axis=2).T)
     start = np.searchsorted(group, np.arange(groups + 1))
     coefficient = _aligned(grouped[term, group])
