@@ -147,7 +147,7 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
         The Matplotlib axes.
 
     Raises:
-        InputError: The result is not one non-singular stiffness.
+        InputError: The result is not one stiffness.
     """
     if not isinstance(result, Result) or result.tensor.ndim != 2:
         raise InputError("Plot the result of one point, as from problem.solve(mu).")
@@ -156,7 +156,7 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
         modulus = result.young_modulus(np.c_[np.cos(azimuth), np.sin(azimuth)])
         ax = ax or plt.figure().add_subplot(projection="polar")
         ax.plot(azimuth, modulus)
-        ax.set_ylim(0, 1.05 * modulus.max())
+        ax.set_ylim(0, 1.05 * (modulus.max() or 1.0))
     else:
         around, down = np.meshgrid(azimuth[::3], azimuth[:181:3])
         rays = np.stack(
@@ -164,7 +164,7 @@ def stiffness(result: Result, *, ax: Any = None) -> Any:
         )
         modulus = result.young_modulus(np.moveaxis(rays, 0, -1))
         ax = _axes(ax, dim)
-        colours = plt.get_cmap("viridis")(modulus / modulus.max())
+        colours = plt.get_cmap("viridis")(modulus / (modulus.max() or 1.0))
         ax.plot_surface(*(modulus * rays), facecolors=colours, rstride=1, cstride=1)
         ax.set(xlabel="x", ylabel="y", zlabel="z", aspect="equal")
         ax.locator_params(nbins=4)

@@ -25,6 +25,5 @@ def test_each_assert_allclose_states_its_rtol():
     assert [
         f"{path.relative_to(TESTS)}:{line}"
         for path in sorted(TESTS.rglob("*.py"))
-        if not path.is_relative_to(TESTS / "files")
         for line in lines_without_rtol(path.read_text())
     ] == []

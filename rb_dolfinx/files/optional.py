@@ -11,7 +11,7 @@ def optional_module(name: str, purpose: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError as error:
-        package = name.partition(".")[0]
+        package = name.partition(".")[0].replace("PIL", "pillow")
         raise SetupError(
             f"{purpose} needs {package}, which cannot be imported ({error}). "
             f"Run `pip install {package}`."

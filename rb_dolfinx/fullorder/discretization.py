@@ -19,6 +19,7 @@ import numpy as np
 from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.core.arrays import EPSILON, Array, Values
 from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.terms import AffineSum, Field
 from rb_dolfinx.online.fields import LazyFields
@@ -249,3 +250,12 @@ class FullModel:
 def sum_round_off(count: int) -> float:
     """The relative allowance for a sum over ``count`` points, and for the elimination after it."""
     return float(EPSILON * (64 + np.sqrt(count)))
+
+
+def largest_contrast(full: FullModel, contrasts: Array) -> float:
+    """About the largest λ of docs/method.md, from a bound ρ for each term of the inverse."""
+    assert full.inverse is not None
+    sampler = Sampler(full.coefficient.ranges)
+    batch = sampler.batch(sampler.survey(64))
+    weights = Program(full.inverse.formulas)(batch.values, batch.shape)
+    return float(np.clip((contrasts @ np.abs(weights)).max(), 10, 1e10))

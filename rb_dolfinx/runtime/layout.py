@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,10 +12,14 @@ from rb_dolfinx.runtime.parallel import gathered, joined
 
 
 class Layout:
-    """Where this rank's blocks of entries stand when those of all ranks are sorted by key."""
+    """Where this rank's blocks of entries stand when those of all ranks are sorted by key.
 
-    def __init__(self, comm: MPI.Comm, keys: np.ndarray, block: int) -> None:
-        self._comm, self._block = comm, block
+    Args:
+        fixed: This rank's entries that are zero, whatever a file holds there.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray, block: int, fixed: Any = ()) -> None:
+        self._comm, self._block, self._fixed = comm, block, np.asarray(fixed, int)
         known = np.sort(joined(comm, keys))
         self._count, self._own = len(known), np.searchsorted(known, keys)
         self._arrivals = gathered(comm, self._own)
@@ -21,7 +27,9 @@ class Layout:
     def own(self, rows: np.ndarray) -> np.ndarray:
         """This rank's entries of whole rows."""
         blocks = rows.reshape(len(rows), self._count, self._block)[:, self._own]
-        return blocks.reshape(len(rows), len(self._own) * self._block).astype(float, copy=False)
+        own = blocks.reshape(len(rows), len(self._own) * self._block).astype(float, copy=False)
+        own[:, self._fixed] = 0
+        return own
 
     def whole(self, rows: np.ndarray) -> np.ndarray:
         """Whole rows on rank 0. Collective."""

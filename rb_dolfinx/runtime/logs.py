@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
+import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -40,3 +41,26 @@ def progress_bar(
         mininterval=0.1 if sys.stderr.isatty() else 15,  # a log file keeps every update
         bar_format=text,
     )
+
+
+@contextmanager
+def solve_progress(
+    comm: MPI.Comm, loads: int
+) -> Iterator[Callable[[int], Callable[[float, float], None]]]:
+    """A bar over some iterative solves: for each load, a function of its error and its target."""
+    text = "Solving: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+    with progress_bar(comm, None, text, loads) as bar:
+
+        def watcher(load: int) -> Callable[[float, float], None]:
+            errors: list[float] = []
+
+            def watch(error: float, target: float) -> None:
+                errors[:] = [max([error, *errors])]
+                # The error falls about geometrically.
+                done = math.log(errors[0] / error) / math.log(1 + errors[0] / max(target, 1e-300))
+                bar.update(max(load + done - bar.n, 0))
+
+            return watch
+
+        yield watcher
+        bar.update(loads - bar.n)

@@ -18,6 +18,8 @@ from rb_dolfinx.core import errors
 
 # MPI-3 counts are 32-bit, so large arrays travel in messages of this many bytes.
 _MESSAGE_BYTES = 2**28
+# Keeps our messages from the user's own receives.
+_TAG = 27182
 _LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
 _NOT_THE_USER = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__.removesuffix(".py"))
 
@@ -128,6 +130,16 @@ def gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
             private.Send(message, 0)
     private.Free()
     return whole
+
+
+def exchange(
+    comm: MPI.Comm, partner: int, sent: np.ndarray, received: np.ndarray, source: int | None = None
+) -> None:
+    """Send a contiguous array of any size, and receive one from the same rank or from another."""
+    origin = partner if source is None else source
+    requests = [comm.Irecv(message, origin, _TAG) for message in _messages(received)]
+    requests += [comm.Isend(message, partner, _TAG) for message in _messages(sent)]
+    MPI.Request.Waitall(requests)
 
 
 def _messages(array: np.ndarray) -> list[np.ndarray]:

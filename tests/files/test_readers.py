@@ -188,7 +188,7 @@ def test_curved_cells_have_their_exact_volume(tmp_path, kind, name):
     nodes = mesh.geometry.x[x][:, :, :dimension]
     straight = nodes[:, : len(linear)].copy()
     straight[..., 1] = (straight[..., 1] - straight[..., 0] ** 2 / 7) / (1 + straight[..., 0] / 5)
-    np.testing.assert_allclose(quadratic @ nodes, bend(linear @ straight), atol=1e-12)
+    np.testing.assert_allclose(quadratic @ nodes, bend(linear @ straight), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", REFERENCE_NODES)
@@ -495,7 +495,7 @@ def test_abaqus_assembly(tmp_path):
     data = read_mesh(write_text(tmp_path / "a.inp", text))
     assert data.names == {"A.Set-1": 1, "B.Set-1": 2, "C-material": 3}
     centres = data.points[data.cells[np.argsort(data.tags)]].mean(axis=1)
-    np.testing.assert_allclose(centres, [[0.5, 0.5], [1.5, -0.5], [0.5, 1.5]])
+    np.testing.assert_allclose(centres, [[0.5, 0.5], [1.5, -0.5], [0.5, 1.5]], rtol=1e-14)
 
 
 @pytest.mark.parametrize(

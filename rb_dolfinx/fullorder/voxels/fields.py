@@ -1,0 +1,59 @@
+"""Vectors on an image as the fields of a model, and as DOLFINx functions."""
+
+from __future__ import annotations
+
+import dolfinx
+import numpy as np
+
+from rb_dolfinx.cell.boundary import LoadClass
+from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.fullorder.coefficient import Coefficient
+from rb_dolfinx.fullorder.voxels.grid import Grid
+from rb_dolfinx.online.fields import VoxelFields
+from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.sharing import joined_per_machine
+
+
+def voxel_fields(
+    coefficient: Coefficient, grid: Grid, load_class: LoadClass, basis: Array
+) -> VoxelFields:
+    """The fields of a basis, whole on every rank. Collective."""
+    domain, law = coefficient.domain, coefficient.law
+    assert domain.voxels is not None
+    nodal = basis.reshape(len(basis), *grid.shape)
+    # A node's weight is the number of solid voxels around it.
+    solid = (grid.layers[..., : grid.nodes[-1]] != grid.void).astype(np.uint8)
+    weights = solid[:-1] + solid[1:]
+    for axis in range(1, grid.dim):
+        weights += np.roll(weights, 1, axis)
+    sums = [[np.vdot(part, weights) for part in vector.swapaxes(0, 1)] for vector in nodal]
+    means = total(grid.comm, sums).reshape(-1, grid.components) / (2**grid.dim * domain.size)
+    if load_class.odd:  # the reflections give such a component a zero mean
+        means[:, np.any(load_class.odd, axis=1)] = 0
+    by_plane = np.moveaxis(nodal, (1, 2), (0, -1))
+    centred = np.subtract(
+        by_plane, means.reshape(len(means), *(1,) * (grid.dim - 1), -1), order="C"
+    )
+    return VoxelFields(
+        regions=domain.voxels.regions,
+        phases=np.array([*domain.fractions]),
+        sides=domain.voxels.sides,
+        basis=joined_per_machine(grid.comm, centred).swapaxes(0, 1),
+        law_weights=law.weights,
+        law_matrices=law.matrices,
+        boundary=domain.boundary,
+    )
+
+
+def voxel_functions(domain: Domain, fields: VoxelFields) -> list[dolfinx.fem.Function]:
+    """The basis on the cell's mesh, which this builds. Collective."""
+    components, nodes = fields.basis.shape[-1], fields.basis.shape[1:-1]
+    shape = (components,) if components > 1 else ()
+    space = dolfinx.fem.functionspace(domain.meshed.mesh, ("Lagrange", 1, shape))
+    places = space.tabulate_dof_coordinates()[:, : domain.dim] / fields.sides * fields.regions.shape
+    indices = np.rint(places).astype(int) % nodes
+    functions = [dolfinx.fem.Function(space) for _ in fields.basis]
+    for function, values in zip(functions, fields.basis, strict=True):
+        function.x.array[:] = values[*indices.T].ravel()
+    return functions

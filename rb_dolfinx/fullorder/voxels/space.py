@@ -1,0 +1,76 @@
+"""The fields of one class of loads on an image, and materials as operators on them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rb_dolfinx.cell.boundary import LoadClass
+from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.fullorder.coefficient import Coefficient
+from rb_dolfinx.fullorder.terms import AffineSum, Field
+from rb_dolfinx.fullorder.voxels.green import Green
+from rb_dolfinx.fullorder.voxels.grid import Grid
+from rb_dolfinx.fullorder.voxels.spectrum import Spectrum
+from rb_dolfinx.fullorder.voxels.stencil import Stencil
+from rb_dolfinx.fullorder.voxels.system import VoxelSystem
+from rb_dolfinx.runtime.layout import Layout
+from rb_dolfinx.runtime.parallel import total
+
+
+class VoxelSpace:
+    """What the voxel discretization's terms, solves and fluxes share.
+
+    Attributes:
+        loads: The state of each load of the class.
+        shares: The volume fraction of each phase.
+        measure: The state's share of each entry of the gradient.
+    """
+
+    def __init__(self, coefficient: Coefficient, grid: Grid, load_class: LoadClass) -> None:
+        assert isinstance(coefficient.matrix, AffineSum)
+        self.coefficient, self.grid, kinematics = coefficient, grid, coefficient.kinematics
+        self.loads = coefficient.loads[[*load_class.loads]]
+        self.shares = np.array([*coefficient.domain.fractions.values()])
+        self.measure = np.pad(coefficient.measure, ((0, int(kinematics.thermal)), (0, 0)))
+        self._odd, self._spectrum = load_class.odd, Spectrum(grid, load_class.odd)
+        self._aligned = (kinematics.load_signs[:, None] == kinematics.load_signs).all(axis=2)
+        # Products and inverses of aligned materials are aligned, so one of two kernels serves all.
+        turned = any(self.material(f)[:, ~self._aligned].any() for f in coefficient.matrix.fields)
+        self.stencil = Stencil(grid, self.measure, self._aligned | turned)
+
+    def material(self, field: Field) -> Array:
+        """A field as one matrix for each phase."""
+        material = np.zeros((len(self.shares), *self._aligned.shape))
+        for region, matrices in field.items():
+            material[region] = matrices[0, 0]
+        return material
+
+    def means(self, material: Array) -> Array:
+        """The energies of the loads without their correctors."""
+        return self.loads @ np.tensordot(self.shares, material, (0, -3)) @ self.loads.T
+
+    def system(self, material: Array) -> VoxelSystem:
+        """The system of a symmetric, definite material."""
+        green = Green(self._spectrum, self.grid, self.measure, material, self.shares, self._aligned)
+        energies = self.means(material).diagonal()
+        unit = float(energies[energies > 0].min(initial=energies.max()))
+        return VoxelSystem(self.stencil, green, material, self.coefficient.domain.has_holes, unit)
+
+    def layout(self) -> Layout:
+        """The order of a vector in a checkpoint."""
+        grid, held = self.grid, np.zeros(self.grid.shape, bool)
+        for component, axis in np.argwhere(self._odd):
+            indices = np.array(grid.planes) if axis == 0 else np.arange(grid.nodes[axis])
+            np.moveaxis(held[:, component], axis, 0)[indices % grid.counts[axis] == 0] = True
+        return Layout(grid.comm, np.array(grid.planes), held[0].size, np.flatnonzero(held))
+
+    def load(self, table: Array, state: Array) -> Array:
+        """The divergence of the stress of a uniform state."""
+        return self.stencil.residual(table, np.zeros(self.grid.length), state)[0]
+
+    def products(
+        self, table: Array, vector: Array, state: Array, others: Array, states: Array
+    ) -> Array:
+        """⟨(other state) · material (own state)⟩, for rows of correctors and of uniform states."""
+        residual, stress = self.stencil.residual(table, vector, state)
+        return states @ stress + total(self.grid.comm, others @ residual)
