@@ -79,7 +79,7 @@ def one_point(quick: bool) -> Iterator[Row]:
         peer.train(points[:10] if quick else points, size)
         # Ours takes as long as one call of theirs, so it needs more calls to warm the caches.
         theirs, ours = best_times(
-            lambda peer=peer, points=points: [peer.tensor(p, bound=True) for p in points],
+            lambda peer=peer, points=points: [peer.bracket(p) for p in points],
             lambda model=model, points=points * 20: all(
                 model.evaluate(p).bound is not None for p in points
             ),

@@ -5,7 +5,8 @@ from __future__ import annotations
 import ctypes
 import functools
 import struct
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from typing import Any
@@ -58,14 +59,7 @@ class LoadedTask:
             span = map(ctypes.c_ssize_t, (start, min(start + self._span, count), count))
             return run_span(self._address, values, steps, *span, target)
 
-        starts = range(0, count, self._span)
-        if min(threads, len(starts)) <= 1:
-            return results if all(map(run, starts)) else None
-        pool = ThreadPoolExecutor(threads)  # a pool that is kept would not survive a fork
-        try:
-            return results if all(pool.map(run, starts)) else None
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return results if _all_succeed(run, range(0, count, self._span), threads) else None
 
     def at_point(self, values: Sequence[float]) -> Array | None:
         """The tensor, then a bracket's gap and entrywise bound; None if the point is refused."""
@@ -91,6 +85,23 @@ class LoadedTask:
         record = _structure(kind)(*members)
         self._kept.append(record)
         return ctypes.addressof(record)
+
+
+def _all_succeed(run: Callable[[int], int], items: range, threads: int) -> bool:
+    """Run the items until one fails. This thread and its helpers each take the next that waits."""
+    waiting, helpers = iter(items), min(threads, len(items)) - 1
+    if helpers < 1:
+        return all(map(run, waiting))
+
+    def work() -> bool:
+        try:
+            return all(map(run, waiting))
+        finally:
+            deque(waiting, maxlen=0)  # after a refusal or Ctrl-C, nothing is left for the others
+
+    with ThreadPoolExecutor(helpers) as pool:  # a pool that is kept would not survive a fork
+        others = [pool.submit(work) for _ in range(helpers)]
+        return work() and all(other.result() for other in others)
 
 
 @functools.cache
