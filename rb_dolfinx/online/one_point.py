@@ -31,7 +31,7 @@ class OnePoint:
         self._traits = reduced.primal.symmetric, parts.training.certified, parts.bracket_fault
         self._knows_mean = parts.mean_at(Batch({}, (0,))) is not None
         strains = slice(parts.kinematics.strains)
-        self._bound_index = 2, strains, strains
+        self._bound_index = (2, strains, strains) if parts.kinematics.thermal else 2
 
     def result(self, mu: dict[str, Any]) -> Result | None:
         """The result, or None where the general way must convert the values or refuse them."""

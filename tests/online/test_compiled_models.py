@@ -191,6 +191,7 @@ class Exported:
     [
         *((kind, "gcc", "-O0") for kind in KINDS),
         *(("thermal", "gcc", "-O2"), ("hall", "gcc", "-O3"), ("fixed", "gcc", "-O2")),
+        *(("shaped", compiler, "-march=native") for compiler in ("gcc", "clang")),
         *(("thermal", "clang", "-O2"), ("hall", "clang", "-O0"), ("fixed", "clang", "-O0")),
     ],
 )

@@ -2,21 +2,22 @@
 
 /* One group of entries of a sum. If `index` is given, term q has the weight
    weights[index[q]], or none where that index is negative. Returns whether any term had one. */
-GROUP_FUNCTION int sum_group(const Sum *sum, int group, const vec *weights, const int *index,
-                             vec *restrict entries)
+static inline int sum_group(const Sum *sum, int group, const vec *weights, const int *index,
+                            vec *restrict entries)
 {
     int used = 0;
-    for (int part = 0; part < GROUP; part += ACCUMULATORS) {
-        vec total[ACCUMULATORS];
-        UNROLLED(e, ACCUMULATORS) total[e] = ZERO;
+    for (int part = 0; part < GROUP; part += STRIPS * TILE) {
+        strip total[STRIPS];
+        const vec zeros[TILE] = {ZERO};
+        UNROLLED(t, STRIPS) LOAD(total[t], zeros);
         for (long s = sum->start[group]; s < sum->start[group + 1]; s++) {
             const int q = index ? index[sum->term[s]] : sum->term[s];
             const double *coefficient = sum->coefficient + GROUP * s + part;
             if (index && q < 0) continue;
-            UNROLLED(e, ACCUMULATORS) total[e] += coefficient[e] * weights[q];
+            UNROLLED(t, STRIPS) ADD_NUMBERS(total[t], coefficient + TILE * t, weights[q]);
             used = 1;
         }
-        UNROLLED(e, ACCUMULATORS) entries[part + e] = total[e];
+        UNROLLED(t, STRIPS) STORE(entries + part + TILE * t, total[t], 1);
     }
     return used;
 }
@@ -81,27 +82,24 @@ static void factor_symmetric(const Bordered *b, vec *matrix, vec *restrict scale
         for (int q = b->first[p] / TILE; q <= p; q++) {
             const vec *above = matrix + b->panel[q];
             const long left = TILE * q;
-            vec tile[TILE][TILE];
-            UNROLLED(c, TILE) UNROLLED(r, TILE) tile[c][r] = own[TILE * (left + c) + r];
+            strip tile[TILE];
+            UNROLLED(c, TILE) LOAD(tile[c], own + TILE * (left + c));
             for (long k = b->first[p] > b->first[q] ? b->first[p] : b->first[q]; k < left; k++) {
-                vec column[TILE];
-                UNROLLED(r, TILE) {
-                    column[r] = scaled[TILE * k + r];
-                    KEEP_IN_REGISTER(column[r]);
-                }
+                strip column;
+                LOAD(column, scaled + TILE * k);
+                UNROLLED(r, TILE) KEEP_IN_REGISTER(ROW(column, r));
                 UNROLLED(c, TILE) {
                     vec factor = above[TILE * k + c];
                     KEEP_IN_REGISTER(factor);
-                    UNROLLED(r, TILE) tile[c][r] -= column[r] * factor;
+                    SUBTRACT(tile[c], column, factor);
                 }
             }
             UNROLLED(c, TILE) {
                 const long j = left + c;
-                UNROLLED(d, c) UNROLLED(r, TILE)
-                    tile[c][r] -= tile[d][r] * above[TILE * (left + d) + c];
-                UNROLLED(r, TILE) scaled[TILE * j + r] = tile[c][r];
-                if (q == p) inverse[j] = inverse_pivot(b, (int)j, scaled[TILE * j + c], ok);
-                UNROLLED(r, TILE) own[TILE * j + r] = tile[c][r] * inverse[j];
+                UNROLLED(d, c) SUBTRACT(tile[c], tile[d], above[TILE * (left + d) + c]);
+                STORE(scaled + TILE * j, tile[c], 1);
+                if (q == p) inverse[j] = inverse_pivot(b, (int)j, ROW(tile[c], c), ok);
+                STORE(own + TILE * j, tile[c], inverse[j]);
             }
         }
         FOR(r, TILE) {

@@ -9,8 +9,8 @@
 #define LANES $lanes /* points that are computed side by side */
 #define TILE $tile /* rows that are eliminated together */
 #define GROUP $group /* entries that are summed together */
-/* Processors with narrower vectors have too few registers for a whole group. */
-#define ACCUMULATORS (LANES == 2 || LANES == 4 ? GROUP / 2 : GROUP)
+/* The strips that are summed at once. Narrower vectors have too few registers for a whole group. */
+#define STRIPS (GROUP / TILE / (LANES == 2 || LANES == 4 ? 2 : 1))
 
 /* A vec holds one number for each point, and a mask one truth. */
 #if LANES > 1
@@ -30,20 +30,6 @@ typedef int mask;
 #define UNROLLED(i, count) FOR(i, count)
 #endif
 
-/* With one lane, compilers vectorize a group only if it ends in stores that they cannot move. */
-#if LANES == 1 && defined(__GNUC__)
-#define GROUP_FUNCTION static __attribute__((noinline))
-#else
-#define GROUP_FUNCTION static inline
-#endif
-
-/* GCC would load an operand again for each product, and the loads would set the pace. */
-#if LANES > 1 && defined(__AVX512F__)
-#define KEEP_IN_REGISTER(v) __asm__("" : "+v"(v))
-#else
-#define KEEP_IN_REGISTER(v) (void)0
-#endif
-
 static const vec ZERO = {0};
 
 static inline mask is_finite(vec v) { return v * 0 == 0; }
@@ -53,6 +39,30 @@ static inline vec magnitude(vec v)
     FOR(lane, LANES) LANE(v, lane) = fabs(LANE(v, lane));
     return v;
 }
+
+/* A strip is TILE vecs. For a single point, it is the strip that fills a vector register. */
+#if LANES == 1 && defined(__GNUC__) && defined(__AVX__)
+typedef double strip __attribute__((vector_size(8 * TILE), aligned(8), may_alias));
+#define ROW(s, r) (s)[r]
+#define LOAD(s, from) (s) = *(const strip *)(from)
+#define STORE(to, s, factor) *(strip *)(to) = (s) * (factor)
+#define SUBTRACT(s, other, factor) (s) -= (other) * (factor)
+#define ADD_NUMBERS(s, from, factor) (s) += *(const strip *)(from) * (factor)
+#else
+typedef struct { vec row[TILE]; } strip;
+#define ROW(s, r) (s).row[r]
+#define LOAD(s, from) UNROLLED(r, TILE) ROW(s, r) = (from)[r]
+#define STORE(to, s, factor) UNROLLED(r, TILE) (to)[r] = ROW(s, r) * (factor)
+#define SUBTRACT(s, other, factor) UNROLLED(r, TILE) ROW(s, r) -= ROW(other, r) * (factor)
+#define ADD_NUMBERS(s, from, factor) UNROLLED(r, TILE) ROW(s, r) += (from)[r] * (factor)
+#endif
+
+/* GCC would load an operand again for each product, and the loads would set the pace. */
+#if LANES > 1 && defined(__AVX512F__)
+#define KEEP_IN_REGISTER(v) __asm__("" : "+v"(v))
+#else
+#define KEEP_IN_REGISTER(v) (void)0
+#endif
 
 /* The records of rb_dolfinx/kernel/compiled/tables.py, which says what their fields mean. */
 
