@@ -1,4 +1,4 @@
-"""The paper's largest macro problem, against the same solve with a given tensor field."""
+"""The paper's largest macro problem against a solve with a given field, and local fields."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 import rb_dolfinx as rb
-from benchmarks.measure import Row, best_times, ratio
+from benchmarks.measure import Row, best_times, one_by_one, random_points, ratio
 from benchmarks.online import paper_model
 
 USUAL_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -52,3 +52,16 @@ def macro_solve(quick: bool) -> Iterator[Row]:
     label = f"{2 * n * n:,} triangles with bounds / given field"
     yield ratio(f"{label}, same solver", times[0], times[1], at_most=2)
     yield ratio(f"{label}, MUMPS's LU", times[0], times[2])
+    yield _localization(model, 300 if quick else 1000)
+
+
+def _localization(model: rb.Model, count: int) -> Row:
+    """The strain and the stress at many points, each with its own parameters and load."""
+    mu, loads = random_points(model.parameters, count), np.random.default_rng(1).random((count, 2))
+    few = list(zip(one_by_one(mu), loads, strict=True))[:50]
+    loop, batch = best_times(
+        lambda: [rb.localize(model, point, load).stress for point, load in few],
+        lambda: rb.localize(model, mu, loads).stress,
+    )
+    label = "localize, a point in a loop / in a batch"
+    return ratio(label, loop / len(few), batch / count, at_least=20)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -12,13 +12,21 @@ import ufl
 from dolfinx.fem import FunctionSpace
 
 from rb_dolfinx.cell.shape import lives_on
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.macro.sources import depends_on, is_ufl
-from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import user_code
-from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, smallest, together, total
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, together
+
+
+class Spring(NamedTuple):
+    """A Robin condition, with an h for each component."""
+
+    facets: np.ndarray
+    stiffnesses: list[Any]
+    value: Any
 
 
 class Conditions:
@@ -26,16 +34,33 @@ class Conditions:
 
     Attributes:
         bcs: The Dirichlet conditions.
-        fixed: The owned unknowns that they fix.
+        given_bcs: Those of them that the user gave as objects.
+        dirichlet_facets: For each component, the facets of the other ones.
+        fixed: The owned unknowns that they all fix.
+        robin: The Robin conditions.
+        degree: The degree of the quadrature rule of the loads.
     """
 
-    def __init__(self, u: dolfinx.fem.Function, dirichlet: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        u: dolfinx.fem.Function,
+        dirichlet: Sequence[Any],
+        neumann: Sequence[Any],
+        robin: Sequence[Any],
+        source: Any,
+    ) -> None:
         self._u, self._space = u, u.function_space
         self._mesh, self._comm = self._space.mesh, comm_of(self._space.mesh)
         self._refreshers: list[Callable[[], None]] = []
+        self.degree = 2 * self._space.ufl_element().degree + 2
+        self.given_bcs: list[dolfinx.fem.DirichletBC] = []
+        self.dirichlet_facets = [np.empty(0, np.int32)] * self._space.dofmap.bs
         self.bcs = [bc for item in _listed(dirichlet, "dirichlet") for bc in self._dirichlet(item)]
         owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in self.bcs)]
         self.fixed = np.unique(np.concatenate([np.empty(0, int), *owned]))
+        self._source = self._coefficient(source, "source", self._space)
+        self._neumann = [self._traction(item) for item in _listed(neumann, "neumann")]
+        self.robin = [self._spring(item) for item in _listed(robin, "robin")]
 
     def refresh(self) -> None:
         """Interpolate the callables and expressions again, in case they have changed."""
@@ -46,32 +71,40 @@ class Conditions:
         """A scalar value as a UFL expression."""
         return self._coefficient(value, what, self._scalars)
 
-    def work(self, source: Any, neumann: Sequence[Any], test: Any, degree: int) -> ufl.Form:
-        """The work of the source and the Neumann data on a test function."""
-        mesh, metadata = self._mesh, {"quadrature_degree": degree}
-        body = self._coefficient(source, "source", self._space)
-        form = ufl.inner(body, test) * ufl.dx(mesh, metadata=metadata)
-        pairs = [self._pair(item, "neumann") for item in _listed(neumann, "neumann")]
-        # A facet may take several conditions, which mesh tags could not express.
-        parts = [(index, self._exterior(facets)) for index, (facets, _) in enumerate(pairs)]
-        ds = ufl.Measure("ds", domain=mesh, subdomain_data=parts, metadata=metadata)
-        for index, (_, value) in enumerate(pairs):
-            load = self._coefficient(value, "A Neumann value", self._space)
-            form += ufl.inner(load, test) * ds(index)
-        return form
+    def work(self, test: Any, *, robin: bool = True) -> ufl.Form:
+        """The work of the source and of the loads on the boundary, on a test function."""
+        dx = ufl.dx(self._mesh, metadata={"quadrature_degree": self.degree})
+        return ufl.inner(self._source, test) * dx + self.boundary_work(test, robin=robin)
 
-    def require_support(self, kinematics: Kinematics) -> np.ndarray:
-        """Refuse conditions that leave a rigid mode free, and return those modes."""
-        comm, owned = self._comm, self._space.dofmap.index_map.size_local
-        points = self._space.tabulate_dof_coordinates()[:owned, : kinematics.dim]
-        low, high = smallest(comm, points, axis=0), largest(comm, points, axis=0)
-        modes = kinematics.rigid_modes((points - (low + high) / 2) / (high - low).max())
-        held = modes[:, self.fixed]
-        rank = np.linalg.matrix_rank(total(comm, held @ held.T), rtol=1e-13, hermitian=True)
-        if rank < len(modes):
-            free = "a rigid motion" if kinematics.has_rotations else "a constant"
-            raise InputError(f"The solution is fixed only up to {free}: add Dirichlet conditions.")
-        return modes
+    def boundary_work(
+        self, test: Any, *, robin: bool = True, within: np.ndarray | None = None
+    ) -> Any:
+        """The work of the Neumann and Robin loads, perhaps on some facets only; 0 if none."""
+        loads = list(self._neumann)
+        for facets, stiffnesses, value in self.robin if robin else ():
+            stretch = value - self._u
+            if stretch.ufl_shape:
+                loads.append((facets, ufl.elem_mult(ufl.as_vector(stiffnesses), stretch)))
+            else:
+                loads.append((facets, stiffnesses[0] * stretch))
+        parts = [f if within is None else np.intersect1d(f, within) for f, _ in loads]
+        ds = boundary_measure(self._mesh, parts, self.degree)
+        return sum(ufl.inner(load, test) * ds(index) for index, (_, load) in enumerate(loads))
+
+    def on_springs(self, integrand: Callable[[list[Any]], Any]) -> ufl.Form:
+        """The integral of a function of the stiffnesses, summed over the Robin conditions."""
+        ds = boundary_measure(self._mesh, [spring.facets for spring in self.robin], self.degree)
+        return sum(integrand(spring.stiffnesses) * ds(i) for i, spring in enumerate(self.robin))
+
+    def data(self) -> Array:
+        """The current values of the constants and functions in the loads."""
+        arrays = [np.ravel(constant.value) for constant in self._work.constants()]
+        arrays += [f.x.array for f in self._work.coefficients() if f is not self._u]
+        return np.concatenate([np.empty(0), *arrays])
+
+    @cached_property
+    def _work(self) -> ufl.Form:
+        return self.work(ufl.TestFunction(self._space))
 
     @cached_property
     def _scalars(self) -> FunctionSpace:
@@ -101,9 +134,11 @@ class Conditions:
         if isinstance(condition, fem.DirichletBC):
             if not space._cpp_object.contains(condition._cpp_object.function_space):
                 raise InputError("A DirichletBC must be on the space of the function passed as u.")
+            self.given_bcs.append(condition)
             return [condition]
         (facets, value), dim = self._pair(condition, "dirichlet"), self._mesh.topology.dim - 1
         if not isinstance(value, list | tuple):
+            self.dirichlet_facets = [np.union1d(held, facets) for held in self.dirichlet_facets]
             dofs = fem.locate_dofs_topological(space, dim, facets)
             return [fem.dirichletbc(self._nodal(value, space), dofs)]
         if (len(value),) != self._u.ufl_shape:
@@ -111,6 +146,7 @@ class Conditions:
         bcs = []
         for index, entry in enumerate(value):
             if entry is not None:
+                self.dirichlet_facets[index] = np.union1d(self.dirichlet_facets[index], facets)
                 component = space.sub(index)
                 dofs = fem.locate_dofs_topological((component, self._scalars), dim, facets)
                 bcs.append(fem.dirichletbc(self._nodal(entry, self._scalars), dofs, component))
@@ -147,36 +183,71 @@ class Conditions:
         self._refreshers.append(refresh)
         return function
 
+    def _traction(self, condition: Any) -> tuple[np.ndarray, Any]:
+        facets, value = self._pair(condition, "neumann")
+        load = self._coefficient(value, "A Neumann value", self._space)
+        return self._exterior(facets, "neumann"), load
+
+    def _spring(self, condition: Any) -> Spring:
+        if not isinstance(condition, list | tuple) or len(condition) != 3:
+            raise InputError("robin must be a list of (where, h, value) triples.")
+        (where, h, value), what, count = condition, "A Robin h", self._space.dofmap.bs
+        facets = self._exterior(self._pair((where, value), "robin")[0], "robin")
+        if is_ufl(h):
+            is_vector = bool(h.ufl_shape)
+        else:
+            is_vector = isinstance(h, list | tuple) or bool(np.ndim(h))
+        if is_vector:
+            stiffnesses = list(self._coefficient(h, what, self._space))
+        else:
+            stiffnesses = [self.scalar(h, what)] * count
+        return Spring(facets, stiffnesses, self._coefficient(value, "A Robin value", self._space))
+
     def _pair(self, condition: Any, kind: str) -> tuple[np.ndarray, Any]:
         """A condition's facets and value."""
         if not isinstance(condition, list | tuple) or len(condition) != 2:
             raise InputError(f"{kind} must be a list of (where, value) pairs.")
-        (where, value), topology = condition, self._mesh.topology
-        dim = topology.dim - 1
-        topology.create_connectivity(dim, topology.dim)
-        count = topology.index_map(dim).size_local + topology.index_map(dim).num_ghosts
-        with together(self._comm):
-            if callable(where):
-                where = dolfinx.mesh.locate_entities_boundary(self._mesh, dim, _marker(where, kind))
-            facets = np.asarray(where)
-            listed = facets.ndim == 1 and (facets.dtype.kind in "iu" or not len(facets))
-            if not listed or ((facets < 0) | (facets >= count)).any():
-                raise InputError(f"In {kind}, `where` must be a callable of x or facet indices.")
+        facets, value = facets_of(self._mesh, condition[0], kind), condition[1]
         if not anywhere(self._comm, len(facets)):
             raise InputError(
                 f"The {kind} condition with the value {value!r} marks no facet of the boundary. "
                 "To hold a single point, pass a DirichletBC."
             )
-        return np.unique(facets).astype(np.int32), value
+        return facets, value
 
-    def _exterior(self, facets: np.ndarray) -> np.ndarray:
-        """The integration domain of some facets of the boundary."""
+    def _exterior(self, facets: np.ndarray, kind: str) -> np.ndarray:
+        """The owned ones among facets that must be on the boundary."""
         topology = self._mesh.topology
         facets = facets[facets < topology.index_map(topology.dim - 1).size_local]
         if anywhere(self._comm, ~np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology))):
-            raise InputError("A neumann condition lists a facet that is not on the boundary.")
-        kind = dolfinx.fem.IntegralType.exterior_facet
-        return dolfinx.fem.compute_integration_domains(kind, topology, facets)
+            raise InputError(f"A {kind} condition lists a facet that is not on the boundary.")
+        return facets
+
+
+def facets_of(mesh: dolfinx.mesh.Mesh, where: Any, kind: str) -> np.ndarray:
+    """The facets that a callable marks or an array lists, in order. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim - 1
+    topology.create_connectivity(dim, topology.dim)
+    count = topology.index_map(dim).size_local + topology.index_map(dim).num_ghosts
+    with together(comm_of(mesh)):
+        if callable(where):
+            where = dolfinx.mesh.locate_entities_boundary(mesh, dim, checked_marker(where, kind))
+        facets = np.asarray(where)
+        listed = facets.ndim == 1 and (facets.dtype.kind in "iu" or not len(facets))
+        if not listed or ((facets < 0) | (facets >= count)).any():
+            raise InputError(f"In {kind}, `where` must be a callable of x or facet indices.")
+    return np.unique(facets).astype(np.int32)
+
+
+def boundary_measure(mesh: dolfinx.mesh.Mesh, parts: list[np.ndarray], degree: int) -> ufl.Measure:
+    """A measure on sets of owned facets of the boundary. Unlike mesh tags, they may overlap."""
+    kind = dolfinx.fem.IntegralType.exterior_facet
+    domains = [
+        (index, dolfinx.fem.compute_integration_domains(kind, mesh.topology, facets))
+        for index, facets in enumerate(parts)
+    ]
+    metadata = {"quadrature_degree": degree}
+    return ufl.Measure("ds", domain=mesh, subdomain_data=domains, metadata=metadata)
 
 
 def _listed(conditions: Any, kind: str) -> Sequence[Any]:
@@ -185,8 +256,10 @@ def _listed(conditions: Any, kind: str) -> Sequence[Any]:
     return conditions
 
 
-def _marker(where: Callable[[np.ndarray], Any], kind: str) -> Callable[[np.ndarray], np.ndarray]:
-    """DOLFINx would take any number for true, and so mark the wrong facets."""
+def checked_marker(
+    where: Callable[[np.ndarray], Any], kind: str
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A marker that gives booleans. DOLFINx would take any number for true."""
 
     def checked(x: np.ndarray) -> np.ndarray:
         marks = np.asarray(where(x))

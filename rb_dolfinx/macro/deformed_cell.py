@@ -13,6 +13,7 @@ from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.locator import INSIDE, Located, Locator
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.macro.voxel_grid import box_of
 from rb_dolfinx.online.fields import CellFields
 
 # Points this far into a hole, in units of an element, still count as on its boundary.
@@ -32,15 +33,24 @@ class DeformedCell:
         self.reference, weights = self.geometry.rule(fields.quadrature_degree)
         self.weights = self.geometry.weights(self.reference, weights)
         self._moves = np.ascontiguousarray(fields.displacements.transpose(1, 2, 0))
+        self._mirrored = fields.boundary == "mirror"
         self._basis = np.ascontiguousarray(fields.basis.transpose(1, 2, 0))
 
     def amplitudes(self, mu: Values, count: int) -> Array:
         """The shape map's amplitudes, of shape (count, displacements)."""
         return self._amplitudes(mu, (count,)).T
 
+    def folded(self, points: Array) -> tuple[Array, np.ndarray]:
+        """The points' images in a mirrored sample, and along which axes each was reflected."""
+        if not self._mirrored:
+            return points, np.zeros(points.shape, bool)
+        low, sides = self._box
+        place = (points - low) / sides % 2
+        return low + sides * (1 - np.abs(1 - place)), place > 1
+
     def find(self, points: Array, amplitudes: Array) -> tuple[Located, np.ndarray]:
         """Invert the shape map. Also tells which points are solid."""
-        target = self._lattice.wrapped(points)
+        target = self._wrapped(points)
         if not amplitudes.shape[1]:
             found = self._locate(target)
             return found, found.outside <= _SKIN
@@ -55,14 +65,14 @@ class DeformedCell:
 
     def _nearest_anchor(self, target: Array, amplitudes: Array) -> Array:
         """Among some elements' centres, the one that the map takes closest to each target."""
-        geometry, vectors = self.geometry, self._lattice.vectors
+        geometry, vectors = self.geometry, self._fields.lattice
         chosen = np.random.default_rng(0).permutation(len(geometry.cells))[:_ANCHORS]
         vertices = geometry.cells[chosen, : len(geometry.vertices)]
         centres, moves = geometry.centres[chosen], self._moves[vertices].mean(axis=1)
         start = np.empty_like(target)
         for part in np.array_split(np.arange(len(target)), 1 + len(target) // 500):
             gaps = target[part, None] - centres - np.tensordot(amplitudes[part], moves, (1, 2))
-            periods = np.rint(gaps @ np.linalg.inv(vectors)) @ vectors
+            periods = np.rint(gaps @ np.linalg.inv(vectors)) @ vectors * (not self._mirrored)
             nearest = ((gaps - periods) ** 2).sum(axis=2).argmin(axis=1)
             start[part] = centres[nearest] + periods[np.arange(len(part)), nearest]
         return start
@@ -72,8 +82,8 @@ class DeformedCell:
     ) -> tuple[Located, np.ndarray]:
         """Solve Φ(y) = target by a damped Newton's method, and tell where y is solid."""
         found, size = (
-            self._locate(self._lattice.wrapped(start)),
-            np.abs(self._lattice.vectors).max(),
+            self._locate(self._wrapped(start)),
+            np.abs(self._fields.lattice).max(),
         )
         widths = self.weights.sum(axis=1) ** (1 / self.geometry.dim)
         best, trial, step = start.copy(), start.copy(), np.zeros_like(start)
@@ -99,7 +109,7 @@ class DeformedCell:
             if not len(active):
                 break
             trial[active] = best[active] + step[active]
-            latest = self._locate(self._lattice.wrapped(trial[active]))
+            latest = self._locate(self._wrapped(trial[active]))
         return found, (found.outside <= _SKIN) & (distance < 1e-4)
 
     def motion(self, cells: np.ndarray, reference: Array, amplitudes: Array) -> tuple[Array, Array]:
@@ -146,6 +156,8 @@ class DeformedCell:
 
     def _locate(self, points: Array) -> Located:
         """The cell of whichever periodic image of each point is in the mesh, or nearest to it."""
+        if self._mirrored:
+            return self._locator.locate(points)
         first, *others = self._lattice.neighbours()
         found, centres = self._locator.locate(points + first), self.geometry.centres
         gap = np.linalg.norm(centres[found.cells] - points - first, axis=1)
@@ -158,11 +170,19 @@ class DeformedCell:
                 whole[lost[closer]] = part[closer]
         return found
 
+    def _wrapped(self, points: Array) -> Array:
+        """The opposite faces of a mirrored sample have nothing to do with each other."""
+        return points if self._mirrored else self._lattice.wrapped(points)
+
     def _clamped(self, reference: Array) -> Array:
         reference = np.clip(reference, 0, 1)
         if self.geometry.is_simplex:
             reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
         return reference
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        return box_of(self._fields)
 
     @cached_property
     def _lattice(self) -> Lattice:
@@ -175,6 +195,8 @@ class DeformedCell:
     @cached_property
     def _mean_moves(self) -> Array:
         moves = self._fields.displacements
+        if self._mirrored:  # the reflections cancel
+            return np.zeros((len(moves), self.geometry.dim))
         sums = [
             np.tensordot(self.weights, self.geometry.values(d, self.reference), 2) for d in moves
         ]

@@ -17,7 +17,8 @@ from petsc4py import PETSc
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError, SolverError
 from rb_dolfinx.macro.conditions import Conditions
-from rb_dolfinx.macro.newton import newton
+from rb_dolfinx.macro.newton import LowRank, newton
+from rb_dolfinx.macro.supports import Action, Supports, owned_vector
 from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, notify, total
@@ -46,7 +47,7 @@ class Equations:
 
     Args:
         residual: The residual form, whose coefficient does not follow ``u`` by itself.
-        modes: The rigid modes, for multigrid.
+        supports: The rigid modes, for multigrid, and those that are free.
         symmetric: Whether the residual's derivative is symmetric.
         tangent: How the coefficient depends on ``u``, if it does.
     """
@@ -56,17 +57,20 @@ class Equations:
         u: dolfinx.fem.Function,
         residual: ufl.Form,
         conditions: Conditions,
-        modes: Array,
+        supports: Supports,
         symmetric: bool,
         tangent: Tangent | None,
         options: Options | None,
     ) -> None:
         self._u, self._conditions, self._options = u, conditions, options
-        self._modes, space = modes, u.function_space
-        self._comm, self._owned = comm_of(space.mesh), modes.shape[1]
+        self._supports, space = supports, u.function_space
+        self._comm, self._owned = comm_of(space.mesh), supports.modes.shape[1]
         derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
         self._residual, self._secant = jit.form(self._comm, [residual, derivative])
         self._jacobian = jit.form(self._comm, derivative + tangent.form) if tangent else None
+        self._slope = None
+        if tangent and supports.floating:
+            self._slope = Action(derivative + tangent.form, space)
         self._size = space.dofmap.index_map.size_global * space.dofmap.bs
         self._dim = space.mesh.topology.dim
         self._direct = prefers_direct(self._dim, self._size, options)
@@ -103,17 +107,24 @@ class Equations:
 
         def residual(x: Array) -> Array:
             stop_if_interrupted()
-            self._set(unit * x)
+            self._set(supports.centred(unit * x))
             tangent.follow()
             return self._assemble_residual() / load
 
         def linearize(x: Array) -> None:
-            self._set(unit * x)
+            self._set(supports.centred(unit * x))
             tangent.linearize()
             self._tangent_matrix.scale(
                 self._assemble(self._tangent_matrix, self._jacobian) * unit / load
             )
+            if self._slope and correction:
+                correction.left[:] = -unit / load * self._slope(supports.free)
+                correction.left[:, self._fixed] = 0
 
+        # Centring moves u along the free modes, which a parameter may feel.
+        supports, correction = self._supports, None
+        if len(supports.free):
+            correction = LowRank(np.zeros_like(supports.free), supports.duals)
         for attempt in range(_ATTEMPTS):
             # Fixed-point steps bring an iterate that is far off to where Newton's method works.
             for _ in range(_RESCUE_STEPS if attempt else 1):
@@ -132,6 +143,7 @@ class Equations:
                 values / unit,
                 self._defaults(False),
                 self._options,
+                correction,
             )
             rounding = (
                 _STALLED_ROUNDING * self._stiffness * self._norm(self._diagonal * values) / load
@@ -150,6 +162,10 @@ class Equations:
             f"Newton's method did not converge: it ended with {outcome.reason}, at a relative "
             f"residual of {outcome.residual:.1e}. {remedy}"
         )
+
+    def full_residual(self) -> Array:
+        """The residual at all owned unknowns. At the fixed ones it is what they bear."""
+        return self._supports.balanced(owned_vector(self._residual))
 
     @contextmanager
     def shifted(self, change: Array) -> Iterator[None]:
@@ -176,8 +192,8 @@ class Equations:
         self._solver.set_matrix(self._matrix)
         rhs = load / self._stiffness
         step = self._solver.solve(rhs, _ACCURACY)
-        step[self._conditions.fixed] = 0
-        self._set(self._u.x.array[: self._owned] - step)
+        step[self._fixed] = 0
+        self._set(self._supports.centred(self._u.x.array[: self._owned] - step))
         return rhs, step
 
     def _refined(self, rhs: Array, step: Array) -> Array:
@@ -195,7 +211,7 @@ class Equations:
                 raise SolverError(f"Its backward error stalls at {miss / size:.1e}.")
             rtol = max(_ROUNDING * size / miss / 100, _ACCURACY)
             previous, step = miss, step + self._solver.solve(residual, rtol, binding=True)
-            step[self._conditions.fixed] = 0
+            step[self._fixed] = 0
 
     def _report(self, residual: float) -> None:
         if residual > _CRUDE:
@@ -207,6 +223,10 @@ class Equations:
 
     def _norm(self, values: Array) -> float:
         return float(np.sqrt(total(self._comm, values @ values)))
+
+    @property
+    def _fixed(self) -> np.ndarray:
+        return np.r_[self._conditions.fixed, self._supports.pins]
 
     @cached_property
     def _tangent_matrix(self) -> PETSc.Mat:
@@ -222,21 +242,23 @@ class Equations:
         self._u.x.scatter_forward()
 
     def _assemble_residual(self) -> Array:
-        vector = dolfinx.fem.assemble_vector(self._residual)
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        vector.array[self._conditions.fixed] = 0
-        return vector.array[: self._owned].copy()
+        residual = self.full_residual()
+        residual[self._fixed] = 0
+        return residual
 
     def _assemble(self, matrix: PETSc.Mat, form: dolfinx.fem.Form) -> float:
         """Assemble a matrix scaled to order one, whatever the units, and return the scale."""
         matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(matrix, form, bcs=self._conditions.bcs, diag=0.0)
         matrix.assemble()
+        if len(self._supports.free):
+            rows = matrix.getOwnershipRange()[0] + self._supports.pins
+            matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diag=0.0)
         diagonal = matrix.getDiagonal()
         scale = float(max(largest(self._comm, np.abs(diagonal.array_r)), 0)) or 1.0
         matrix.scale(1 / scale)
         diagonal.scale(1 / scale)
-        diagonal.array[self._conditions.fixed] = 1
+        diagonal.array[self._fixed] = 1
         matrix.setDiagonal(diagonal)
         return scale
 
@@ -248,5 +270,5 @@ class Equations:
         matrix = copy.copy(handle)  # DOLFINx never lets go of the first handle
         handle.destroy()
         if not self._direct:
-            set_near_nullspace(self._comm, matrix, self._modes)
+            set_near_nullspace(self._comm, matrix, self._supports.modes)
         return matrix

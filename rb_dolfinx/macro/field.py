@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -10,13 +12,16 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import CertificateError, InputError
 from rb_dolfinx.core.parameters import require_whole
 from rb_dolfinx.fullorder.mesh.forms import quadrature_function, strain_of
+from rb_dolfinx.macro.deck import export_field
+from rb_dolfinx.macro.orientation import Orientation
 from rb_dolfinx.macro.sources import Sources, is_ufl
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.online.model import Model, fastest_model, parts_of
 from rb_dolfinx.online.result import Result, energies_of
 from rb_dolfinx.runtime.parallel import comm_of, joined, largest, together
 from rb_dolfinx.runtime.threads import one_thread
@@ -31,6 +36,8 @@ class EffectiveField:
         mu: For each parameter: a number, a UFL expression, a DOLFINx function, or a callable of
             the coordinates ``x``, of shape ``(3, points)``. To change a value later, give a
             `Function` or a `Constant`, change that, and call `update`.
+        orientation: The rotation of the cell: an angle in radians about y2, or a matrix whose
+            columns are the cell's axes in the part. It is a field of any of those kinds.
         degree: The degree of the quadrature rule. Linear simplices need only 1, which takes
             one point for each cell; quadratic quadrilaterals and hexahedra need 4.
         bounds: Whether to compute the brackets too.
@@ -42,7 +49,8 @@ class EffectiveField:
         result: The `Result` at this rank's points, of shape ``(cells, points)``.
 
     Raises:
-        InputError: A parameter is unknown, missing, NaN or out of range.
+        InputError: A parameter is unknown, missing, NaN or out of range, or the orientation is no
+            rotation.
 
     Example:
         >>> model = rb.train(rb.library.laminate())
@@ -61,10 +69,11 @@ class EffectiveField:
         mesh: dolfinx.mesh.Mesh,
         mu: Mapping[str, Any] | None = None,
         *,
+        orientation: Any = None,
         degree: int = 2,
         bounds: bool = True,
     ) -> None:
-        self._set_up(model, mesh, mu, degree, bounds)
+        self._set_up(model, mesh, mu, orientation, degree, bounds)
         self.update()
 
     @staticmethod
@@ -73,7 +82,7 @@ class EffectiveField:
     ) -> dict[str, Array]:
         """The parameter values that such a field asks for, to pass to ``train(samples=...)``.
 
-        Collective.
+        They are the same for any orientation. Collective.
 
         Args:
             mesh: The macro mesh.
@@ -124,21 +133,39 @@ class EffectiveField:
         """Evaluate the parameters and the model again, in one batch. Collective.
 
         Raises:
-            InputError: A parameter is NaN or out of range.
+            InputError: A parameter is NaN or out of range, or the orientation is no rotation.
         """
-        self._evaluate(self._sources(), self._bounds)
+        self._evaluate(self._sources(), self._current_turns(), self._bounds)
+
+    def export(self, path: PathLike) -> None:
+        """Write the mesh for Abaqus or CalculiX, with each element's mean tensor as its material.
+
+        Collective.
+
+        Args:
+            path: The file, whose name ends in .inp.
+
+        Raises:
+            InputError: The name has another ending, or a tensor is not symmetric and positive
+                definite.
+            FileError: The file cannot be written.
+        """
+        export_field(path, self)
 
     def _set_up(
         self,
         model: Model,
         mesh: dolfinx.mesh.Mesh,
         mu: Mapping[str, Any] | None,
+        orientation: Any,
         degree: int,
         bounds: bool,
     ) -> None:
         parts = parts_of(model)
         self._model, self._kinematics, self._bounds = model, parts.kinematics, bounds
-        self._sources = Sources(mesh, parts.ranges.check_names(mu), _points(mesh, degree))
+        points = _points(mesh, degree)
+        self._sources = Sources(mesh, parts.ranges.check_names(mu), points)
+        self._orientation = None if orientation is None else Orientation(mesh, orientation, points)
         self._worst: float | None = None
         self._fault = parts.bracket_fault
         self._comm, size = comm_of(mesh), parts.kinematics.strains
@@ -147,30 +174,59 @@ class EffectiveField:
         thermal = parts.kinematics.thermal
         self.thermal_stress = quadrature_function(mesh, degree, (size,)) if thermal else None
 
-    def _evaluate(self, values: Mapping[str, Array], bounds: bool) -> None:
+    @cached_property
+    def _fast(self) -> Model:
+        return fastest_model(self._model, math.prod(self._sources.shape))
+
+    def _current_turns(self) -> Array | None:
+        return self._orientation() if self._orientation else None
+
+    def _evaluate(self, values: Mapping[str, Array], turns: Array | None, bounds: bool) -> None:
         bounds = bounds and not self._fault
         # A uniform material, or one with no parameters, takes a single evaluation.
         uniform = all(array.size and (array == array.flat[0]).all() for array in values.values())
         mu = {name: array.flat[0] for name, array in values.items()} if uniform else values
         with together(self._comm), one_thread():
-            result = self._model.evaluate(mu, bounds=bounds)
+            result = (self._model if uniform else self._fast).evaluate(mu, bounds=bounds)
+            if turns is not None:
+                same = turns.size and (turns == turns[0, 0]).all()
+                result = result.rotated(turns[0, 0] if same else turns)
         # Reduced here, so that one rank alone may read it.
         self._worst = float(largest(self._comm, result.relative_bound)) if bounds else None
-        self.result = (
-            Result(energies_of(result).repeated(self._sources.shape)) if uniform else result
-        )
+        if energies_of(result).upper.ndim == 2:
+            result = Result(energies_of(result).repeated(self._sources.shape))
+        self.result = result
         fill(self.tensor, self.result.tensor)
         if self.thermal_stress is not None:
             fill(self.thermal_stress, self.result.thermal_stress)
 
 
 class DrivenField(EffectiveField):
-    """The field of a macro problem. It starts empty, and the solver sets its parameters."""
+    """The field of a macro problem. It starts empty, and the solver sets its parameters.
+
+    Attributes:
+        turns: The rotations that `assign` applies, if the cell is turned.
+    """
 
     def __init__(
-        self, model: Model, mesh: dolfinx.mesh.Mesh, mu: Mapping[str, Any], degree: int
+        self,
+        model: Model,
+        mesh: dolfinx.mesh.Mesh,
+        mu: Mapping[str, Any],
+        orientation: Any,
+        degree: int,
     ) -> None:
-        self._set_up(model, mesh, mu, degree, bounds=True)
+        self._set_up(model, mesh, mu, orientation, degree, bounds=True)
+        self.turns: Array | None = None
+
+    @property
+    def model(self) -> Model:
+        """The model, on the kernel that suits this field."""
+        return self._fast
+
+    def current_turns(self) -> Array | None:
+        """The rotations that the orientation gives at this moment. Collective."""
+        return self._current_turns()
 
     def current_parameters(self) -> dict[str, Array]:
         """The values that the parameter fields have at this moment. Collective."""
@@ -178,7 +234,7 @@ class DrivenField(EffectiveField):
 
     def assign(self, parameters: Mapping[str, Array], *, bounds: bool) -> None:
         """Evaluate the model at these values. Collective."""
-        self._evaluate(parameters, bounds)
+        self._evaluate(parameters, self.turns, bounds)
 
 
 def fill(function: dolfinx.fem.Function, values: Array) -> None:

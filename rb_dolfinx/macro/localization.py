@@ -2,85 +2,186 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.core.archive import PathLike
-from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Batch, real_array
-from rb_dolfinx.formulas.program import Program
+from rb_dolfinx.files.images import write_vti
 from rb_dolfinx.fullorder.problem import Problem, coefficient_of, fields_of
-from rb_dolfinx.macro.deformed_cell import DeformedCell
-from rb_dolfinx.macro.output import cell_means, write_arrays
-from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.macro.local_blocks import Block, LoadedCells
+from rb_dolfinx.macro.output import by_component, write_arrays
+from rb_dolfinx.macro.voxel_grid import VoxelGrid, not_voxels
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.online.parts import ModelParts
+from rb_dolfinx.online.rotation import strain_rotation
+
+# The strain comes with the stress at little cost, so both are kept if each has fewer entries.
+_SMALL = 2**24
 
 
-@dataclass(frozen=True)
 class LocalFields:
     """Fields at the quadrature points of the deformed cell, whole on every rank.
 
-    Nothing in it is collective.
+    Each array is computed when it is first read, and `write` needs none of them whole. Below,
+    ``...`` stands for the axes of a batch. Nothing in it is collective.
 
     Attributes:
-        points: The points, of shape ``(elements, points, dim)``.
-        weights: Their volumes as fractions of the cell, so weighted sums are averages.
         phases: The phase of each element.
-        strain: The total strain in Voigt order; for conduction, the gradient.
-        stress: The stress; for conduction, the conductivity times the gradient.
     """
 
-    points: Array
-    weights: Array
-    phases: np.ndarray
-    strain: Array
-    stress: Array
-    _geometry: Geometry = field(repr=False)
-    _kinematics: Kinematics = field(repr=False)
+    def __init__(
+        self, cells: LoadedCells, shape: tuple[int, ...], turns: Array | None = None
+    ) -> None:
+        self._cells, self._shape, self.phases = cells, shape, cells.fields.phases
+        self._arrays: dict[str, Array] = {}
+        self._to_part: dict[str, Array] = {}
+        if turns is not None:
+            size, back = cells.kinematics.strains, turns.swapaxes(1, 2)
+            self._to_part = {
+                "points": turns,
+                "strain": strain_rotation(cells.kinematics, back)[:, :size, :size],
+                "stress": strain_rotation(cells.kinematics, turns)[:, :size, :size].swapaxes(1, 2),
+            }
+
+    @property
+    def points(self) -> Array:
+        """The points, of shape ``(..., elements, points, dim)``."""
+        return self._whole(["points"], (self._cells.geometry.dim,))
+
+    @property
+    def weights(self) -> Array:
+        """Their volumes as fractions of the cell, so weighted sums are averages."""
+        return self._whole(["weights"], ())
+
+    @property
+    def strain(self) -> Array:
+        """The total strain in Voigt order; for conduction, the gradient."""
+        return self._state("strain", "stress")
+
+    @property
+    def stress(self) -> Array:
+        """The stress; for conduction, the conductivity times the gradient."""
+        return self._state("stress", "strain")
 
     def write(self, path: PathLike) -> None:
-        """Write each element's phase, mean strain and mean stress to a .vtu file, for ParaView.
+        """Write each element's phase, mean strain and mean stress, for ParaView.
 
         Not collective: call it on one rank.
 
         Args:
-            path: The file, whose name ends in .vtu.
+            path: The file. Its name ends in .vtu, or in .vti for a cell of voxels. There the array
+                ``solid`` is 0 in the void.
 
         Raises:
-            InputError: The name has another ending.
+            InputError: The name has another ending, the cell does not fit a .vti file, or the
+                fields are those of a batch.
             FileError: The file cannot be written.
         """
-        fields = {"strain": self.strain, "stress": self.stress}
-        means = cell_means(self._kinematics, self.weights, fields)
-        write_arrays(path, MPI.COMM_SELF, self._geometry, {}, {"phase": self.phases, **means})
+        cells, suffix = self._cells, Path(path).suffix.lower()
+        if suffix not in (".vtu", ".vti"):
+            raise InputError(f"Cannot write {path}: its name must end in .vtu or .vti.")
+        if len(cells.loads) != 1:
+            raise InputError(f"A file holds one cell, not {len(cells.loads)}: localize one point.")
+        if suffix == ".vti":
+            self._write_image(path)
+            return
+        means = self._means(len(self.phases), None)
+        points = cells.moved_points(0)
+        if self._to_part:
+            points = points @ self._to_part["points"][0].T
+        write_arrays(path, MPI.COMM_SELF, replace(cells.geometry, points=points), {}, means)
+
+    def __repr__(self) -> str:
+        states = f", in {' x '.join(map(str, self._shape))} states" if self._shape else ""
+        return (
+            f"Local {self._cells.kinematics.name} fields on {len(self.phases):,} elements{states}"
+        )
+
+    def _write_image(self, path: PathLike) -> None:
+        cells = self._cells
+        grid = VoxelGrid.of(cells.fields)
+        if cells.amplitudes.any():
+            raise not_voxels("is deformed by a shape map")
+        if self._to_part and (self._to_part["points"] != np.eye(len(grid.shape))).any():
+            raise not_voxels("is turned by an orientation")
+        means = self._means(math.prod(grid.shape), grid)
+        arrays = {name: a.reshape(*grid.shape, *a.shape[1:]) for name, a in means.items()}
+        write_vti(path, grid.spacing, arrays)
+
+    def _means(self, count: int, grid: VoxelGrid | None) -> Mapping[str, np.ndarray]:
+        """The arrays of a file, with a row for each element, or for each voxel of a grid."""
+        fields, kinematics = self._cells.fields, self._cells.kinematics
+        means = {name: np.zeros((count, kinematics.strains)) for name in ("strain", "stress")}
+        phases, solid = np.zeros(count, self.phases.dtype), np.zeros(count, bool)
+        for block in self._cells.blocks():
+            rows: Any = block.elements
+            if grid:
+                corners = fields.points.take(fields.cells[rows].T, axis=0)
+                rows = np.ravel_multi_index(grid.indices(corners), grid.shape)
+            phases[rows], solid[rows] = self.phases[block.elements], True
+            shares = block.weights[0] / block.weights[0].sum(axis=0)
+            for name, mean in means.items():
+                mean[rows] = np.einsum("qe,iqe->ei", shares, self._field(block, name)[:, 0])
+        marks = {"solid": solid} if grid else {}
+        return {"phase": phases, **marks, **by_component(kinematics, means)}
+
+    def _state(self, name: str, other: str) -> Array:
+        cells = self._cells
+        size = len(cells.loads) * len(self.phases) * len(cells.reference) * cells.kinematics.strains
+        return self._whole([name, other] if size < _SMALL else [name], (cells.kinematics.strains,))
+
+    def _whole(self, names: list[str], components: tuple[int, ...]) -> Array:
+        """The first of some fields, which are put together in one pass."""
+        if names[0] not in self._arrays:
+            cells = self._cells
+            shape = (len(self.phases), len(cells.reference), *components)
+            arrays = {name: np.empty((len(cells.loads), *shape)) for name in names}
+            for block in cells.blocks():
+                for name, array in arrays.items():
+                    target, values = array[block.states, block.elements], self._field(block, name)
+                    for index in np.ndindex(components):  # which keeps the inner loop long
+                        target[..., *index] = values[index].swapaxes(1, 2)
+            self._arrays |= {n: array.reshape(*self._shape, *shape) for n, array in arrays.items()}
+        return self._arrays[names[0]]
+
+    def _field(self, block: Block, name: str) -> Array:
+        """A block's field, in the frame of the part."""
+        values = getattr(block, name)
+        if name not in self._to_part:
+            return values
+        return np.einsum("sij,jsqe->isqe", self._to_part[name][block.states], values)
 
 
 def localize(
     source: Model | Problem,
     /,
-    mu: Mapping[str, float] | None,
+    mu: Mapping[str, Any] | None,
     strain: Any,
     *,
-    temperature: float = 0.0,
+    temperature: Any = 0.0,
     size: int | None = None,
 ) -> LocalFields:
     """The fields inside the cell under a macroscopic strain or gradient.
 
-    The brackets bound the energy of their error, not their value at a point. Collective for a
-    problem, but not for a model.
+    The parameters, the strains and the temperatures broadcast against each other, and their axes
+    lead those of the fields. The brackets bound the energy of the fields' error, not their value
+    at a point. Collective for a problem, but not for a model.
 
     Args:
         source: A model; or a problem, for the fields of a full solve.
-        mu: A number for each parameter.
-        strain: The mean strain in Voigt order, or the mean gradient.
+        mu: A number or an array for each parameter. A problem takes one point.
+        strain: The mean strain in Voigt order, or the mean gradient, along the last axis.
         temperature: The temperature change, where there is thermal expansion.
         size: Use only this many of a model's basis functions.
 
@@ -88,8 +189,8 @@ def localize(
         The strain and the stress at the quadrature points of the deformed cell.
 
     Raises:
-        InputError: A parameter, the strain or the size is invalid, or there is a temperature but no
-            thermal expansion.
+        InputError: A parameter, the strain or the size is invalid, the shapes do not broadcast, or
+            there is a temperature but no thermal expansion.
 
     Example:
         >>> model = rb.train(rb.library.laminate())
@@ -103,12 +204,25 @@ def localize(
             raise InputError("size counts a model's basis functions, and a problem has none.")
         coefficient = coefficient_of(source)
         kinematics, point = coefficient.kinematics, coefficient.ranges.check_point(mu)
-        load = _load(kinematics, strain, temperature)
-        return _local_fields(fields_of(source.solve(mu)), kinematics, point, load, load)
+        batch, loads = _states(kinematics, Batch(point, ()), strain, temperature)
+        fields, units = fields_of(source.solve(mu)), np.eye(kinematics.loads)[None]
+        return LocalFields(LoadedCells(fields, kinematics, batch, loads, units), batch.shape)
     parts = parts_of(source)
-    point, load = parts.ranges.check_point(mu), _load(parts.kinematics, strain, temperature)
-    coordinates = parts.reduced_at(size).solutions(Batch(point, ())) @ load
-    return _local_fields(parts.fields.get(), parts.kinematics, point, load, coordinates)
+    batch, loads = _states(parts.kinematics, parts.ranges.check(mu), strain, temperature)
+    return LocalFields(loaded_cells(parts, batch, loads, size), batch.shape)
+
+
+def loaded_cells(
+    parts: ModelParts, mu: Batch, loads: Array, size: int | None = None
+) -> LoadedCells:
+    """A model's cell at each point of a batch, under the load in that row."""
+    # The fields are computed later, when the caller's arrays may have changed.
+    values = {
+        n: v[0] if v.ndim and v.size and not np.ptp(v) else v.copy() for n, v in mu.values.items()
+    }
+    mu = Batch(values, (len(loads),) if any(v.ndim for v in values.values()) else (1,))
+    solutions = parts.reduced_at(size).solutions(mu)
+    return LoadedCells(parts.fields.get(), parts.kinematics, mu, loads, solutions)
 
 
 def require_thermal(kinematics: Kinematics) -> None:
@@ -117,46 +231,29 @@ def require_thermal(kinematics: Kinematics) -> None:
         raise InputError("A temperature needs materials that have an `alpha`.")
 
 
-def _load(kinematics: Kinematics, strain: Any, temperature: float) -> Array:
+def _states(
+    kinematics: Kinematics, mu: Batch, strain: Any, temperature: Any
+) -> tuple[Batch, Array]:
+    """The parameters and a row of loads for each state, once all are broadcast."""
     strain, heat = real_array(strain, "strain"), real_array(temperature, "temperature")
-    if strain.shape != (kinematics.strains,) or heat.ndim or not np.isfinite([*strain, heat]).all():
+    finite = np.isfinite(strain).all() and np.isfinite(heat).all()
+    if strain.shape[-1:] != (kinematics.strains,) or not finite:
         raise InputError(
-            f"Give {kinematics.strains} finite components of strain, and one temperature."
+            f"Give {kinematics.strains} finite components of strain, and a finite temperature."
         )
-    if heat:
+    if heat.any():
         require_thermal(kinematics)
-    return np.r_[strain, heat][: kinematics.loads]
-
-
-def _local_fields(
-    fields: CellFields, kinematics: Kinematics, mu: Values, load: Array, coordinates: Array
-) -> LocalFields:
-    corrector = np.tensordot(coordinates, fields.basis[: len(coordinates)], 1)
-    cell = DeformedCell(replace(fields, basis=corrector[None]))
-    shape, dim = cell.weights.shape, kinematics.dim
-    amplitudes = cell.amplitudes(mu, 1)[0]
-    moved = fields.points + np.tensordot(amplitudes, fields.displacements, 1)
-    deformed = replace(cell.geometry, points=moved)
-
-    uniform = (load @ kinematics.gradients).reshape(-1, dim)
-    cells, strain = np.arange(shape[0]), np.empty((*shape, kinematics.strains))
-    common = [np.broadcast_to(a, (len(cells), *a.shape)) for a in (amplitudes, np.ones(1), uniform)]
-    for index, reference in enumerate(cell.reference):
-        gradient = cell.corrector(cells, np.tile(reference, (len(cells), 1)), *common)[1]
-        strain[:, index] = (uniform + gradient).reshape(len(cells), -1) @ kinematics.strain.T
-
-    points = deformed.values(moved, cell.reference)
-    coordinates_by_name = {f"y{axis}": points[..., axis] for axis in range(dim)}
-    state = np.concatenate(
-        [strain, np.broadcast_to(load[kinematics.strains :], (*shape, int(kinematics.thermal)))],
-        axis=2,
-    )
-    stress = np.zeros_like(strain)
-    for term, weight in enumerate(
-        Program(fields.law_weights)({**mu, **coordinates_by_name}, shape)
-    ):
-        matrices = fields.law_matrices[fields.law_rows, term]
-        stress += weight[..., None] * (matrices @ state[..., None])[..., 0]
-    volumes = deformed.weights(*deformed.rule(fields.quadrature_degree))
-    weights = volumes / abs(invert(fields.lattice)[1])
-    return LocalFields(points, weights, fields.phases, strain, stress, deformed, kinematics)
+    shapes = mu.shape if mu.count != 1 else (), strain.shape[:-1], heat.shape
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"The parameters, the strains and the temperatures do not broadcast: {shapes}."
+        ) from None
+    loads = np.empty((*shape, kinematics.loads))
+    loads[..., : kinematics.strains], loads[..., kinematics.strains :] = strain, heat[..., None]
+    values = {
+        name: np.broadcast_to(v.reshape(mu.shape), shape).ravel() if v.ndim else v
+        for name, v in mu.values.items()
+    }
+    return Batch(values, shape), loads.reshape(-1, kinematics.loads)

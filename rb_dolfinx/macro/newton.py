@@ -44,6 +44,25 @@ class Outcome(NamedTuple):
     reason: str
 
 
+class LowRank(NamedTuple):
+    """The matrix leftᵀ right, whose factors have a few rows of owned values."""
+
+    left: Array
+    right: Array
+
+
+class _Corrected:
+    """A sparse matrix plus one of low rank, as the context of a PETSc shell."""
+
+    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, correction: LowRank) -> None:
+        self._comm, self._matrix, self._correction = comm, matrix, correction
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, image: PETSc.Vec) -> None:
+        self._matrix.mult(x, image)
+        left, right = self._correction
+        image.array[:] += total(self._comm, right @ x.array_r) @ left
+
+
 def newton(
     comm: MPI.Comm,
     residual: Callable[[Array], Array],
@@ -52,11 +71,12 @@ def newton(
     start: Array,
     defaults: Options,
     options: Options | None,
+    correction: LowRank | None = None,
 ) -> Outcome:
     """Seek residual(x) = 0, both of order one. The last call of ``residual`` is at the answer.
 
-    ``linearize`` puts the derivative into ``matrix``. What either raises, on all ranks alike,
-    is raised from here.
+    ``linearize`` puts the derivative into ``matrix``, and any dense part of it into ``correction``.
+    What either callback raises, on all ranks alike, is raised from here.
     """
     failures: list[BaseException] = []
 
@@ -79,7 +99,14 @@ def newton(
         for made in (x, work, snes):  # in parallel, dropping them would not free them
             cleanup.callback(made.destroy)
         snes.setFunction(recording(lambda at, out: out.setArray(residual(at))), work)
-        snes.setJacobian(recording(lambda at, *_: linearize(at)), matrix)
+        operator = matrix
+        if correction:
+            shell = _Corrected(comm, matrix, correction)
+            operator = PETSc.Mat().createPython(matrix.getSizes(), shell, comm=comm)
+            cleanup.callback(operator.destroy)
+            operator.setUp()
+            defaults = {**defaults, "ksp_type": "gmres"}
+        snes.setJacobian(recording(lambda at, *_: linearize(at)), operator, matrix)
         settings = Settings(snes, {**defaults, **_DEFAULTS}, options)
         rtol, atol = snes.getTolerances()[:2]
         tolerance = max(atol, rtol * norm(start)) if rtol else atol

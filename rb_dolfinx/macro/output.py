@@ -20,22 +20,26 @@ from rb_dolfinx.runtime.parallel import comm_of, gathered, together
 
 
 def cell_means(kinematics: Kinematics, weights: np.ndarray, fields: Arrays) -> Arrays:
-    """Each cell's mean of fields at quadrature points, whose further axes run over the strains.
+    """Each cell's mean of fields at quadrature points, whose further axes run over the strains."""
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    means = {name: np.einsum("cp,cp...->c...", shares, values) for name, values in fields.items()}
+    return by_component(kinematics, means)
 
-    Voigt vectors and matrices become scalars such as "stress_xy", because ParaView would label
-    six components in another order.
+
+def by_component(kinematics: Kinematics, fields: Arrays) -> Arrays:
+    """Arrays with a row for each cell, whose Voigt components become scalars: "stress_xy".
+
+    ParaView would label six components in another order.
     """
-    shares, means = weights / weights.sum(axis=1, keepdims=True), {}
+    if kinematics.components == 1:
+        return fields
     entries = (divmod(np.flatnonzero(row)[0], kinematics.dim) for row in kinematics.strain)
-    labels = [("xyz"[i] if kinematics.components > 1 else "") + "xyz"[j] for i, j in entries]
-    for name, values in fields.items():
-        mean = np.einsum("cp,cp...->c...", shares, values)
-        if kinematics.components == 1:
-            means[name] = mean
-            continue
-        for index in itertools.product(range(len(labels)), repeat=mean.ndim - 1):
-            means["_".join([name, *(labels[i] for i in index)])] = mean[:, *index]
-    return means
+    labels = ["xyz"[i] + "xyz"[j] for i, j in entries]
+    return {
+        "_".join([name, *(labels[i] for i in index)]): np.moveaxis(values, 0, -1)[index]
+        for name, values in fields.items()
+        for index in itertools.product(range(len(labels)), repeat=values.ndim - 1)
+    }
 
 
 def write_functions(

@@ -18,8 +18,10 @@ from rb_dolfinx.cell.shape import evaluate
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Batch
+from rb_dolfinx.macro.orientation import Orientation, nearest_rotations, rotations_at
 from rb_dolfinx.macro.sources import Sources, call, is_ufl
 from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import comm_of, largest, notify, together
 
 # A fine mesh draws a curved boundary more closely, so its nodes may lie a little outside.
@@ -29,19 +31,23 @@ _DEGREE = 4
 _SHRINK = 1 - 1e-4
 # A relative error of that interpolation which the user is told of.
 _ROUGH = 1e-3
-_TEMPERATURE = "_temperature"
+_TEMPERATURE, _ORIENTATION = "_temperature", "_orientation"
 # MPI-3 counts are 32-bit, so a rank sends and receives at most this much at a time.
 _ROUND_BYTES = 2**28
 
 
 @dataclass(frozen=True)
 class MacroState:
-    """At each point: u, its gradient, the loads of the cell problems and the parameters."""
+    """At each point: u, its gradient, the loads of the cell problems and the parameters.
+
+    ``turns`` are the rotations of the cell, if it is turned. All else is in the part's frame.
+    """
 
     values: Array
     gradients: Array
     loads: Array
     mu: Batch
+    turns: Array | None
 
 
 def probe(
@@ -49,6 +55,7 @@ def probe(
     u: dolfinx.fem.Function,
     mu: Mapping[str, Any] | None,
     temperature: Any,
+    orientation: Any,
     points: Array,
 ) -> MacroState:
     """The state at this rank's points. Each rank may ask for other points, or for none."""
@@ -71,7 +78,7 @@ def probe(
     asked = [np.flatnonzero(_within(points, box)) for box in comm.allgather(_box(geometry))]
     questions = _exchange(comm, [points[indices] for indices in asked])
     expressions = {name: source for name, source in sources.items() if is_ufl(source)}
-    answers = _answer(model, u, geometry, expressions, np.concatenate(questions))
+    answers = _answer(model, u, geometry, expressions, orientation, np.concatenate(questions))
     ends = np.cumsum([len(question) for question in questions])[:-1]
     table = np.full((len(points), answers.shape[1]), np.inf)
     for indices, answer in zip(asked, _exchange(comm, np.split(answers, ends)), strict=True):
@@ -79,10 +86,10 @@ def probe(
         table[indices[closer]] = answer[closer]
 
     size = kinematics.components
-    outside, values, gradients, rest = np.split(
-        table, np.cumsum([1, size, size * kinematics.dim]), 1
+    outside, values, gradients, rest, entries = np.split(
+        table, np.cumsum([1, size, size * kinematics.dim, len(expressions)]), 1
     )
-    with together(comm):
+    with user_code(comm):
         if (lost := outside[:, 0] > _REACH).any():
             raise InputError(
                 f"{lost.sum()} of {len(points)} points lie outside the macro mesh; the first is "
@@ -95,7 +102,12 @@ def probe(
         if not np.isfinite(loads).all():
             raise InputError("The macro solution or the temperature is not finite.")
         batch = Batch(parts.ranges.check(fields).values, (len(points),))
-    return MacroState(values, gradients.reshape(len(points), size, kinematics.dim), loads, batch)
+        dim, turns = kinematics.dim, None
+        if is_ufl(orientation):
+            turns = nearest_rotations(entries.reshape(-1, dim, dim))
+        elif orientation is not None:
+            turns = rotations_at(orientation, points, dim)
+    return MacroState(values, gradients.reshape(len(points), size, dim), loads, batch, turns)
 
 
 def _exchange(comm: MPI.Comm, parts: list[Array]) -> list[Array]:
@@ -111,9 +123,10 @@ def _answer(
     u: dolfinx.fem.Function,
     geometry: Geometry,
     expressions: Mapping[str, Any],
+    orientation: Any,
     points: Array,
 ) -> Array:
-    """Rows of: the distance outside this rank's cells, u, its gradient, and each expression."""
+    """Rows of: the distance outside this rank's cells, u, its gradient, and the UFL fields."""
     mesh, cell_type, ranges = u.function_space.mesh, geometry.cell_type, model.parameters
     found = Locator(geometry).locate(points)
 
@@ -127,17 +140,22 @@ def _answer(
     columns = [found.outside, np.einsum("pn,pnc->pc", shapes, nodal)]
     columns.append(gradients.reshape(len(points), nodal.shape[2] * geometry.dim))
 
-    return np.column_stack([*columns, *_sampled(mesh, geometry, expressions, found, ranges)])
+    sampled = _sampled(mesh, geometry, expressions, orientation, found, ranges)
+    return np.column_stack([*columns, *sampled])
 
 
 def _sampled(
     mesh: dolfinx.mesh.Mesh,
     geometry: Geometry,
     expressions: Mapping[str, Any],
+    orientation: Any,
     found: Located,
     ranges: Mapping[str, tuple[float, float]],
 ) -> Array:
-    """Each expression at the points. DOLFINx evaluates at the same points of every cell only."""
+    """Each expression at the points, then the entries of the rotation if that is one too.
+
+    DOLFINx evaluates at the same points of every cell only.
+    """
     cell_type, centre = geometry.cell_type, geometry.vertices.mean(axis=0)
     cells, position = np.unique(found.cells, return_inverse=True)
 
@@ -146,9 +164,14 @@ def _sampled(
 
     nodes = centre + _SHRINK * (lagrange(cell_type, _DEGREE).points - centre)
     checks = geometry.rule(_DEGREE + 2)[0]
-    tables = Sources(mesh, expressions, np.vstack([nodes, checks]))(cells.astype(np.int32))
+    reference, cells = np.vstack([nodes, checks]), cells.astype(np.int32)
+    tables = list(Sources(mesh, expressions, reference)(cells).items())
+    if is_ufl(orientation):  # as matrices, which do not jump where an angle wraps around
+        turns = Orientation(mesh, orientation, reference)(cells)
+        tables += [(_ORIENTATION, turns[..., i, j]) for i, j in np.ndindex(turns.shape[2:])]
+    rough: dict[str, float] = {}
     values = np.empty((len(tables), len(position)))
-    for row, (name, table) in zip(values, tables.items(), strict=True):
+    for row, (name, table) in zip(values, tables, strict=True):
         nodal, checked = np.split(table, [len(nodes)], axis=1)
         for part in np.array_split(np.arange(len(row)), 1 + len(row) // 20_000):
             row[part] = np.einsum("pn,pn->p", shapes(found.reference[part]), nodal[position[part]])
@@ -157,12 +180,15 @@ def _sampled(
         least, most = np.minimum(low, table.min(axis=1)), np.maximum(high, table.max(axis=1))
         np.clip(row, least[position], most[position], out=row)
         miss = largest(comm_of(mesh), np.abs(nodal @ shapes(checks).T - checked))
-        if miss > _ROUGH * max(largest(comm_of(mesh), np.abs(table)), 0):
-            notify(
-                comm_of(mesh),
-                f"The field {name.lstrip('_')!r} varies too sharply inside a macro element, so "
-                f"its value at a point may be off by {miss:.1e} or more. Give it as a callable.",
-            )
+        scale = 1.0 if name == _ORIENTATION else max(largest(comm_of(mesh), np.abs(table)), 0)
+        if miss > _ROUGH * scale:
+            rough[name] = max(miss, rough.get(name, 0.0))
+    for name, miss in rough.items():
+        notify(
+            comm_of(mesh),
+            f"The field {name.lstrip('_')!r} varies too sharply inside a macro element, so "
+            f"its value at a point may be off by {miss:.1e} or more. Give it as a callable.",
+        )
     return values
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,32 +17,28 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import CertificateError, InputError
 from rb_dolfinx.core.parameters import real_array, require_whole
 from rb_dolfinx.macro.conditions import Conditions
+from rb_dolfinx.macro.deck import export_field
 from rb_dolfinx.macro.equations import Equations
 from rb_dolfinx.macro.field import DrivenField, EffectiveField, require_mesh, unknown_shape
-from rb_dolfinx.macro.localization import LocalFields, localize, require_thermal
-from rb_dolfinx.macro.output import cell_means, write_functions
+from rb_dolfinx.macro.localization import LocalFields, loaded_cells, require_thermal
+from rb_dolfinx.macro.orientation import loads_in_cell
 from rb_dolfinx.macro.probe import probe
+from rb_dolfinx.macro.reactions import reaction
 from rb_dolfinx.macro.reconstruction import Reconstruction, reconstruct
-from rb_dolfinx.macro.sources import Sources, depends_on, is_ufl
+from rb_dolfinx.macro.solution import MacroSolution
+from rb_dolfinx.macro.sources import Sources, depends_on, is_ufl, owned_cells
+from rb_dolfinx.macro.supports import Supports
 from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.online.model import Model, parts_of
-from rb_dolfinx.online.result import Result, energies_of
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import deferred_interrupts
-from rb_dolfinx.runtime.parallel import anywhere, comm_of, total
+from rb_dolfinx.runtime.parallel import anywhere, comm_of, together
 from rb_dolfinx.runtime.solver import Options
 
 
-class _Solution(NamedTuple):
-    """A copy of what a solve used and found at this rank's points, and figures over all ranks."""
+class _Figures(NamedTuple):
+    """The figures of a solve, reduced over the ranks so that one alone may read them."""
 
-    u: dolfinx.fem.Function
-    geometry: Geometry
-    parameters: dict[str, Array]
-    heat: dict[str, Array]
-    result: Result
-    loads: Array
-    weights: Array
     energy_norm: float
     error_bound: float
     max_relative_bound: float
@@ -54,18 +51,23 @@ class MacroProblem:
     a DOLFINx function or constant, a callable of ``x``, or a list of those with one for each
     component. A *where* is a callable that marks points of the boundary, or an array of facets.
 
-    The bounds and `write` describe the last solve, whatever has changed since. `reconstruct` and
-    `localize` refuse once ``u``, the mesh, a parameter or the temperature has changed. The
-    constructor and the methods are collective, while any one rank may read the properties.
+    The bounds, `peak_stress` and `write` describe the last solve, whatever has changed since.
+    `reconstruct`, `localize` and `reaction` refuse once their data have changed. The constructor
+    and the methods are collective, while any one rank may read the properties.
 
     Args:
         model: The cell model.
         mesh: The macro mesh.
         mu: The field of each parameter, as for `EffectiveField`. An expression in ``u`` makes
             the problem nonlinear; it is then solved by Newton's method.
+        orientation: The rotation of the cell, as for `EffectiveField`.
         dirichlet: Pairs ``(where, value)``, or `DirichletBC` objects. In a list, None
             leaves that component free.
         neumann: Pairs ``(where, value)`` for stress · normal: the inflow, or the traction.
+        robin: Triples ``(where, h, value)`` for stress · normal = h (value - u): convection, or an
+            elastic support. h is a scalar value, or one for each component, and never negative.
+        floating: Whether constants or rigid motions may be left free. The loads must then be in
+            balance, and u has no mean along them.
         source: The heat source or the body force.
         temperature: The temperature change, for a model with thermal expansion.
         degree: The degree of the Lagrange elements, unless ``u`` is given. By default that of
@@ -79,8 +81,8 @@ class MacroProblem:
         residuals: The relative residuals of the last Newton iteration; empty if linear.
 
     Raises:
-        InputError: A field or a condition is invalid, or the Dirichlet conditions leave a constant
-            or a rigid motion free.
+        InputError: A field or a condition is invalid, or the conditions leave a constant or a
+            rigid motion free without ``floating``.
 
     Example:
         >>> model = rb.train(rb.library.laminate())
@@ -99,8 +101,11 @@ class MacroProblem:
         mesh: dolfinx.mesh.Mesh,
         mu: Mapping[str, Any] | None = None,
         *,
+        orientation: Any = None,
         dirichlet: Sequence[Any] = (),
         neumann: Sequence[Any] = (),
+        robin: Sequence[Any] = (),
+        floating: bool = False,
         source: Any = 0.0,
         temperature: Any = None,
         degree: int | None = None,
@@ -111,16 +116,21 @@ class MacroProblem:
         kinematics = parts.kinematics
         self._model, self._mesh, self._kinematics = model, mesh, kinematics
         self._mu, self._temperature = dict(parts.ranges.check_names(mu)), temperature
-        self._solution: _Solution | None = None
+        self._orientation = orientation
+        self._last: tuple[MacroSolution, _Figures] | None = None
         self._fault = parts.bracket_fault
         self.u = _unknown(model, mesh, _degree(mesh, degree), u)
+        if depends_on(orientation, self.u):
+            raise InputError("The orientation depends on u. Only the parameters may.")
+        if not isinstance(floating, bool | np.bool_):
+            raise InputError(f"floating must be True or False, not {floating!r}.")
         self.residuals: list[float] = []
         space = self.u.function_space
         degree = space.ufl_element().degree
         self._rule = _rule(mesh, degree)
-        self._field = field = DrivenField(model, mesh, self._mu, self._rule)
+        self._field = field = DrivenField(model, mesh, self._mu, orientation, self._rule)
         self.field: EffectiveField = field
-        self._conditions = conditions = Conditions(self.u, dirichlet)
+        self._conditions = conditions = Conditions(self.u, dirichlet, neumann, robin, source)
 
         load = field.strain(self.u)
         stress = field.tensor * load
@@ -130,13 +140,13 @@ class MacroProblem:
             stress -= field.thermal_stress * heat
             load = ufl.as_vector([*load, heat])
         test = ufl.TestFunction(space)
-        residual = ufl.inner(stress, field.strain(test)) * field.dx
-        work = conditions.work(source, neumann, test, 2 * degree + 2)
-        modes, symmetric = conditions.require_support(kinematics), parts.reduced.primal.symmetric
+        residual = ufl.inner(stress, field.strain(test)) * field.dx - conditions.work(test)
+        self._supports = Supports(self.u, conditions, kinematics, floating)
+        symmetric = parts.reduced.primal.symmetric
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
         self._equations = Equations(
-            self.u, residual - work, conditions, modes, symmetric, self._tangent, petsc_options
+            self.u, residual, conditions, self._supports, symmetric, self._tangent, petsc_options
         )
         self._comm, points = comm_of(mesh), Geometry.of(mesh).rule(self._rule)[0]
         self._load = jit.expression(self._comm, load, points)
@@ -150,7 +160,7 @@ class MacroProblem:
     ) -> dict[str, Array]:
         """The parameter values that such a problem asks for, to pass to ``train(samples=...)``.
 
-        Collective.
+        They are the same for any orientation. Collective.
 
         Args:
             mesh: The macro mesh.
@@ -174,17 +184,19 @@ class MacroProblem:
             The solution ``u``.
 
         Raises:
-            InputError: A parameter is NaN or out of range, at the solution if it depends on it.
+            InputError: A parameter is NaN or out of range, at the solution if it depends on it;
+                the orientation is no rotation; a Robin h is negative, or holds too little; or the
+                loads of a floating part are out of balance.
             SolverError: A solver did not converge.
         """
-        self._solution, self.residuals, start = None, [], self.u.x.array.copy()
+        self._last, self.residuals, start = None, [], self.u.x.array.copy()
         try:
             with deferred_interrupts(self._comm) as stop_if_interrupted:
-                solution = self._solve(stop_if_interrupted)
+                last = self._solve(stop_if_interrupted)
         except BaseException:
             self.u.x.array[:] = start  # so that a smaller load step can follow
             raise
-        self._solution = solution
+        self._last = last
         return self.u
 
     @property
@@ -208,7 +220,7 @@ class MacroProblem:
     @property
     def energy_norm(self) -> float:
         """√∫ strain · tensor strain, the scale of `error_bound`."""
-        return self._solved().energy_norm
+        return self._solved()[1].energy_norm
 
     def reconstruct(self, where: Any, *, epsilon: float) -> Reconstruction:
         """The fine-scale solution at points or on a fine mesh; see `reconstruct`. Collective.
@@ -226,36 +238,83 @@ class MacroProblem:
         """
         self._require_unchanged()
         return reconstruct(
-            self._model, self.u, self._mu, where, epsilon=epsilon, temperature=self._temperature
+            self._model,
+            self.u,
+            self._mu,
+            where,
+            epsilon=epsilon,
+            temperature=self._temperature,
+            orientation=self._orientation,
         )
 
     def localize(self, x: Any) -> LocalFields:
-        """The strain and the stress inside the cell at one macro point; see `localize`.
+        """The strain and the stress inside the cell at macro points; see `localize`.
 
-        Collective.
+        Collective; each rank may ask for other points, or for none.
 
         Args:
-            x: The coordinates of the point.
+            x: The coordinates, of shape ``(..., dim)``. A single point gives no leading axes.
 
         Returns:
-            The fields in the cell there.
+            The fields in the cells there, turned into the frame of the part.
 
         Raises:
-            InputError: There is no solve yet, its data have changed since, or the point lies
+            InputError: There is no solve yet, its data have changed since, or a point lies
                 outside the mesh.
         """
         self._require_unchanged()
-        point = real_array(x, "x").reshape(1, -1)
-        if point.size > 3:
-            raise InputError("localize takes one point at a time.")
-        state = probe(self._model, self.u, self._mu, self._temperature, point)
-        strain, heat = np.split(state.loads[0], [self._kinematics.strains])
-        return localize(self._model, state.mu.point(0), strain, temperature=heat.sum())
+        with together(self._comm):
+            points = real_array(x, "x")
+        shape = () if 0 < points.size <= 3 else points.shape[:-1]
+        points = points.reshape(math.prod(shape), points.shape[-1] if shape else points.size)
+        state = probe(self._model, self.u, self._mu, self._temperature, self._orientation, points)
+        with together(self._comm):
+            loads = loads_in_cell(self._kinematics, state.turns, state.loads)
+            cells = loaded_cells(parts_of(self._model), state.mu, loads)
+        return LocalFields(cells, shape, state.turns)
+
+    def peak_stress(self) -> dict[int, Array]:
+        """The largest von Mises stress, or flux, inside the cell, by phase and macro element.
+
+        It localizes at every quadrature point, a block at a time, and `write` then includes it.
+        A plane model knows only the stresses in its plane, so σzz counts as zero. Collective.
+
+        Returns:
+            For each phase's label, an array over the cells of the mesh that this rank owns.
+
+        Raises:
+            InputError: There is no solve yet.
+        """
+        return self._solved()[0].peak_stress()
+
+    def reaction(self, where: Any) -> Any:
+        """∫ stress · normal over a part of the boundary: the inflow, or the force on the part.
+
+        It comes from the residual, so the reactions balance the loads to the solver's tolerance.
+        Collective.
+
+        Args:
+            where: The facets. A callable also takes in the single fixed points that it marks.
+
+        Returns:
+            A number in conduction, and a vector in elasticity.
+
+        Raises:
+            InputError: There is no solve yet, its data have changed since, or ``where`` marks
+                nothing.
+        """
+        solution, kinematics = self._require_unchanged(), self._kinematics
+        self._require_same("A load", self._conditions.data(), solution.data)
+        stress = solution.mean(solution.stress) @ kinematics.strain
+        stress = stress.reshape(-1, kinematics.components, kinematics.dim)
+        force = reaction(self.u, self._conditions, self._equations.full_residual(), stress, where)
+        return force if self.u.ufl_shape else float(force[0])
 
     def write(self, path: PathLike) -> None:
         """Write u and each cell's strain, stress, tensor, bound and parameters to a .vtu file.
 
-        Collective.
+        It holds the cell's axes if there is an orientation, and the peak stresses if `peak_stress`
+        has been called since the solve. Collective.
 
         Args:
             path: The file, whose name ends in .vtu.
@@ -264,32 +323,37 @@ class MacroProblem:
             InputError: There is no solve yet, or the name has another ending.
             FileError: The file cannot be written.
         """
-        solution, strains = self._solved(), self._kinematics.strains
-        result, loads = solution.result, solution.loads
-        stress = np.einsum("...ij,...j->...i", result.tensor, loads[..., :strains])
-        if self._kinematics.thermal:
-            stress -= result.thermal_stress * loads[..., strains:]
-        fields = {
-            "strain": loads[..., :strains],
-            "stress": stress,
-            "tensor": result.tensor,
-            **({} if self._fault else {"relative_bound": result.relative_bound}),
-            **{f"mu_{name}": values for name, values in solution.parameters.items()},
-        }
-        means = cell_means(self._kinematics, solution.weights, fields)
-        write_functions(path, solution.geometry, solution.u, means)
+        self._solved()[0].write(path)
+
+    def export(self, path: PathLike) -> None:
+        """Write the mesh for Abaqus or CalculiX, with each element's mean tensor as its material.
+
+        The elements have the degree of ``u``, up to 2. Loads and supports are left out. Collective.
+
+        Args:
+            path: The file, whose name ends in .inp.
+
+        Raises:
+            InputError: There is no solve yet, the name has another ending, or a tensor is not
+                symmetric and positive definite.
+            FileError: The file cannot be written.
+        """
+        self._solved()
+        export_field(path, self.field, degree=self.u.ufl_element().degree)
 
     def __repr__(self) -> str:
         space = self.u.function_space
         unknowns = space.dofmap.index_map.size_global * space.dofmap.bs
         kind = "Linear" if self._tangent is None else "Nonlinear"
         state = "not solved yet"
-        if self._solution is not None:
-            state = f"worst relative bound of the tensor {self._solution.max_relative_bound:.2e}"
+        if self._last is not None:
+            state = f"worst relative bound of the tensor {self._last[1].max_relative_bound:.2e}"
         return f"{kind} {self._kinematics.name} macro problem with {unknowns:,} unknowns, {state}"
 
-    def _solve(self, stop_if_interrupted: Callable[[], None]) -> _Solution:
+    def _solve(self, stop_if_interrupted: Callable[[], None]) -> tuple[MacroSolution, _Figures]:
         self._conditions.refresh()
+        self._supports.update()
+        self._field.turns = self._field.current_turns()
         if self._tangent is None:
             parameters = self._update()
             return self._record(parameters, self._equations.solve_linear())
@@ -304,71 +368,66 @@ class MacroProblem:
         self._field.assign(parameters, bounds=True)
         return parameters
 
-    def _record(self, parameters: dict[str, Array], correction: Array | None) -> _Solution:
+    def _record(
+        self, parameters: dict[str, Array], correction: Array | None
+    ) -> tuple[MacroSolution, _Figures]:
         """The solution as it stands, which ``correction``, if known, would make exact."""
-        geometry, result, loads = Geometry.of(self._mesh), self.field.result, self._loads()
-        weights, strains = geometry.weights(*geometry.rule(self._rule)), self._kinematics.strains
-
-        def root_integral(density: Array) -> float:
-            return float(np.sqrt(np.abs(total(self._comm, (weights * density).sum()))))
-
-        bound = np.inf
-        if correction is not None and not self._fault:
-            exact = loads
-            if anywhere(self._comm, correction):
-                with self._equations.shifted(correction):
-                    exact = self._loads()
-            miss = (exact - loads)[..., :strains]
-            # The full tensor's energy is at most the reduced one's plus the entrywise bound's.
-            solver_error = _energy(result.tensor, miss) + _energy(result.bound, np.abs(miss))
-            bound = root_integral(energies_of(result).stress_error(exact)) + root_integral(
-                solver_error
-            )
-        return _Solution(
+        geometry = Geometry.of(self._mesh)
+        solution = MacroSolution(
+            parts=parts_of(self._model),
             u=self.u.copy(),
             geometry=replace(geometry, points=geometry.points.copy()),
             parameters=parameters,
             heat=_copies(self._heat()),
-            result=result,
-            loads=loads,
-            weights=weights,
-            energy_norm=root_integral(_energy(result.tensor, loads[..., :strains])),
-            error_bound=bound,
-            max_relative_bound=np.inf if self._fault else self.field.max_relative_bound,
+            turns=self._field.turns,
+            data=self._conditions.data(),
+            result=self.field.result,
+            loads=self._loads(),
+            weights=geometry.weights(*geometry.rule(self._rule)),
         )
+        bound = np.inf
+        if correction is not None and not self._fault:
+            exact = solution.loads
+            if anywhere(self._comm, correction):
+                with self._equations.shifted(correction):
+                    exact = self._loads()
+            bound = solution.error_bound(exact)
+        worst = np.inf if self._fault else self.field.max_relative_bound
+        return solution, _Figures(solution.energy_norm(), bound, worst)
 
     def _loads(self) -> Array:
         """The strain, and the temperature if there is one, at this rank's quadrature points."""
-        cells = np.arange(len(Geometry.of(self._mesh).cells), dtype=np.int32)
-        return self._load.eval(self._mesh, cells)
+        return self._load.eval(self._mesh, owned_cells(self._mesh))
 
-    def _require_unchanged(self) -> None:
+    def _require_unchanged(self) -> MacroSolution:
         """Values between the quadrature points come from the user's objects, as they are now."""
-        solution, parameters = self._solved(), self._field.current_parameters()
+        solution, parameters = self._solved()[0], self._field.current_parameters()
         pairs = [
             ("u", self.u.x.array, solution.u.x.array),
             ("The mesh", Geometry.of(self._mesh).points, solution.geometry.points),
             *((f"The parameter {n!r}", parameters[n], v) for n, v in solution.parameters.items()),
             *(("The temperature", values, solution.heat[n]) for n, values in self._heat().items()),
             ("The temperature", self._loads(), solution.loads),
+            ("The orientation", self._field.current_turns(), solution.turns),
         ]
         for what, current, solved in pairs:
-            if anywhere(self._comm, current != solved):
-                raise InputError(f"{what} has changed since the last solve: call solve() again.")
+            self._require_same(what, current, solved)
+        return solution
 
-    def _bounded(self) -> _Solution:
+    def _require_same(self, what: str, current: Any, solved: Any) -> None:
+        equal = current is solved or np.array_equal(current, solved, equal_nan=True)
+        if anywhere(self._comm, not equal):
+            raise InputError(f"{what} has changed since the last solve: call solve() again.")
+
+    def _bounded(self) -> _Figures:
         if self._fault:
             raise CertificateError(self._fault)
-        return self._solved()
+        return self._solved()[1]
 
-    def _solved(self) -> _Solution:
-        if self._solution is None:
+    def _solved(self) -> tuple[MacroSolution, _Figures]:
+        if self._last is None:
             raise InputError("The macro problem has no solution yet: call solve() first.")
-        return self._solution
-
-
-def _energy(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("...i,...ij,...j->...", vectors, matrices, vectors)
+        return self._last
 
 
 def _copies(arrays: Mapping[str, Array]) -> dict[str, Array]:

@@ -18,9 +18,11 @@ from rb_dolfinx.core.parameters import Batch, real_array
 from rb_dolfinx.macro.deformed_cell import DeformedCell
 from rb_dolfinx.macro.field import fill, unknown_shape
 from rb_dolfinx.macro.localization import require_thermal
+from rb_dolfinx.macro.orientation import loads_in_cell
 from rb_dolfinx.macro.output import write_functions
 from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.online.parts import ModelParts
 from rb_dolfinx.runtime.parallel import comm_of, largest, notify, smallest, together
 
 _CHUNK = 10_000
@@ -72,6 +74,7 @@ def reconstruct(
     *,
     epsilon: float,
     temperature: Any = None,
+    orientation: Any = None,
 ) -> Reconstruction:
     """Put the microstructure's oscillations back into a homogenized solution.
 
@@ -85,12 +88,14 @@ def reconstruct(
         epsilon: The period in the part over that of the cell, so that y = x / epsilon. It is 1
             for a cell that is given in the part's units.
         temperature: The temperature change, for a model with thermal expansion.
+        orientation: The rotation R of the cell, as for `EffectiveField`. Then y = Rᵀ x / epsilon.
 
     Returns:
         The fine-scale value and gradient: arrays at points, or functions on a mesh.
 
     Raises:
-        InputError: A point lies outside the macro mesh, or a parameter is out of range there.
+        InputError: A point lies outside the macro mesh, a parameter is out of range there, or the
+            orientation is no rotation.
 
     Example:
         >>> model = rb.train(rb.library.laminate())
@@ -123,19 +128,17 @@ def reconstruct(
         )
 
     def at(points: Array) -> tuple[Array, Array, np.ndarray]:
-        state = probe(model, u, mu, temperature, points)
+        state = probe(model, u, mu, temperature, orientation, points)
         value, gradient = state.values.copy(), state.gradients.copy()
         solid = np.empty(len(points), bool)
         with together(comm):
             for span, values in state.mu.chunks(_CHUNK):
-                count, loads = span.stop - span.start, state.loads[span]
-                amplitudes = cell.amplitudes(values, count)
-                solutions = parts.reduced.solutions(Batch(values, (count,)))
-                coordinates = np.einsum("pkl,pl->pk", solutions, loads)
-                uniform = (loads @ kinematics.gradients).reshape(count, -1, kinematics.dim)
-                found, inside = cell.find(points[span, : kinematics.dim] / epsilon, amplitudes)
-                arguments = found.cells, found.reference, amplitudes, coordinates, uniform
-                corrector, slope = cell.corrector(*(array[inside] for array in arguments))
+                mu_here = Batch(values, (span.stop - span.start,))
+                turns = None if state.turns is None else state.turns[span]
+                y = points[span, : kinematics.dim] / epsilon
+                inside, corrector, slope = _oscillation(
+                    parts, cell, mu_here, state.loads[span], turns, y
+                )
                 value[span][inside] += epsilon * corrector
                 gradient[span][inside] += slope
                 solid[span] = inside
@@ -155,6 +158,32 @@ def reconstruct(
     if not inside.all():
         fields = [np.ma.masked_where(np.broadcast_to(~inside, a.shape[::-1]).T, a) for a in fields]
     return Reconstruction(fields[0], fields[1], inside)
+
+
+def _oscillation(
+    parts: ModelParts, cell: DeformedCell, mu: Batch, loads: Array, turns: Array | None, y: Array
+) -> tuple[np.ndarray, Array, Array]:
+    """Which points are solid, and there the corrector and its gradient in the part's frame.
+
+    A turned or reflected cell has w(Qy; load) = Q w(y; the load as that cell sees it).
+    """
+    kinematics, dim = parts.kinematics, parts.kinematics.dim
+    frames = np.eye(dim) if turns is None else turns
+    y, reflected = cell.folded((y[:, None] @ frames)[:, 0])
+    frames = frames * np.where(reflected, -1.0, 1.0)[:, None]
+    signs = np.where(reflected[:, None], kinematics.load_signs, 1.0).prod(axis=2)
+    loads = signs * loads_in_cell(kinematics, turns, loads)
+
+    amplitudes = cell.amplitudes(mu.values, mu.count)
+    coordinates = np.einsum("pkl,pl->pk", parts.reduced.solutions(mu), loads)
+    uniform = (loads @ kinematics.gradients).reshape(mu.count, -1, dim)
+    found, inside = cell.find(y, amplitudes)
+    arguments = found.cells, found.reference, amplitudes, coordinates, uniform
+    corrector, slope = cell.corrector(*(array[inside] for array in arguments))
+    frames = frames[inside]
+    if kinematics.has_rotations:
+        corrector, slope = np.einsum("pij,pj->pi", frames, corrector), frames @ slope
+    return inside, corrector, slope @ frames.swapaxes(1, 2)
 
 
 def _function(mesh: dolfinx.mesh.Mesh, name: str, element: tuple[Any, ...]) -> dolfinx.fem.Function:

@@ -28,12 +28,29 @@ def depends_on(source: Any, u: dolfinx.fem.Function) -> bool:
     return is_ufl(source) and u in ufl.algorithms.extract_coefficients(source)
 
 
+def padded(points: Array) -> Array:
+    """Points as callables take them: a new array of shape ``(3, points)``."""
+    x = np.zeros((3, len(points)))
+    x[: points.shape[1]] = points.T
+    return x
+
+
+def owned_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The indices of this rank's cells."""
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def points_in(mesh: dolfinx.mesh.Mesh, cells: np.ndarray, reference: Array) -> Array:
+    """The same reference points in each cell, as rows of three coordinates."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    shapes = element.tabulate(0, reference)[0, :, :, 0]
+    return (shapes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]).reshape(-1, 3)
+
+
 def call(name: str, source: Any, points: Array) -> Array:
     """A number, or a callable of coordinates of shape ``(3, points)``, at some points."""
     if callable(source):
-        x = np.zeros((3, len(points)))
-        x[: points.shape[1]] = points.T
-        source = source(x)
+        source = source(padded(points))
     elif np.ndim(source) or isinstance(source, str):
         raise InputError(f"{name!r} must be a number, a UFL expression or a callable of x.")
     values = real_array(source, f"The field {name!r}")
@@ -59,26 +76,33 @@ class Sources:
     def __call__(self, cells: np.ndarray | None = None) -> dict[str, Array]:
         """The current values, of shape (cells, points). By default on all owned cells."""
         mesh = self._mesh
-        cells = np.arange(self.shape[0], dtype=np.int32) if cells is None else cells
+        cells = owned_cells(mesh) if cells is None else cells
         values = {name: expression.eval(mesh, cells) for name, expression in self._compiled.items()}
         if self._plain:
-            element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-            shapes = element.tabulate(0, self._reference)[0, :, :, 0]
-            points = (shapes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]).reshape(-1, 3)
+            points = points_in(mesh, cells, self._reference)
             with user_code(comm_of(mesh)):
                 values |= {name: call(name, source, points) for name, source in self._plain.items()}
         return {name: array.reshape(len(cells), self.shape[1]) for name, array in values.items()}
 
     def _compile(self, name: str, source: Any) -> dolfinx.fem.Expression:
-        usable = not source.ufl_shape and not ufl.algorithms.extract_arguments(source)
-        if not usable or not lives_on(source, self._mesh):
+        if source.ufl_shape:
             raise InputError(f"The field {name!r} must be a scalar on the macro mesh.")
-        for function in ufl.algorithms.extract_coefficients(source):
-            if function.ufl_element().is_quadrature:
-                own = function.ufl_element().custom_quadrature()[0]
-                if own.shape != self._reference.shape or not np.allclose(own, self._reference):
-                    raise InputError(
-                        f"The field {name!r} holds a quadrature function, which has no values at "
-                        "the points needed here. Interpolate it into a Lagrange or DG space."
-                    )
-        return jit.expression(comm_of(self._mesh), source, self._reference)
+        return compiled_field(self._mesh, name, source, self._reference)
+
+
+def compiled_field(
+    mesh: dolfinx.mesh.Mesh, name: str, source: Any, reference: Array
+) -> dolfinx.fem.Expression:
+    """A user's UFL expression, ready for the reference points. Collective."""
+    if ufl.algorithms.extract_arguments(source) or not lives_on(source, mesh):
+        kind = "matrix" if source.ufl_shape else "scalar"
+        raise InputError(f"The field {name!r} must be a {kind} on the macro mesh.")
+    for function in ufl.algorithms.extract_coefficients(source):
+        if function.ufl_element().is_quadrature:
+            own = function.ufl_element().custom_quadrature()[0]
+            if own.shape != reference.shape or not np.allclose(own, reference):
+                raise InputError(
+                    f"The field {name!r} holds a quadrature function, which has no values at "
+                    "the points needed here. Interpolate it into a Lagrange or DG space."
+                )
+    return jit.expression(comm_of(mesh), source, reference)

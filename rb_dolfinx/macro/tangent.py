@@ -13,6 +13,7 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.mesh.forms import quadrature_function
 from rb_dolfinx.macro.field import DrivenField, fill
 from rb_dolfinx.online.model import Model, parts_of
+from rb_dolfinx.online.rotation import strain_rotation
 from rb_dolfinx.runtime.parallel import comm_of, together
 
 
@@ -65,10 +66,16 @@ class Tangent:
         """Update the derivatives of the tensor for the current iterate."""
         values, inside = self._clamped()
         with together(self._comm):
-            gradient = self._parts.reduced.gradient(self._parts.ranges.check(values))
+            gradient = parts_of(self._field.model).reduced.gradient(
+                self._parts.ranges.check(values)
+            )
+        turns = self._field.turns
+        to_cell = None if turns is None else strain_rotation(self._parts.kinematics, turns)
         for name, slope in self._slopes.items():
-            part = gradient[:, :, list(self._parts.ranges).index(name), : slope.ufl_shape[0]]
-            fill(slope, part * inside[name][..., None, None])
+            part = gradient[:, :, list(self._parts.ranges).index(name)]
+            if to_cell is not None:
+                part = to_cell.swapaxes(-1, -2) @ part @ to_cell
+            fill(slope, part[:, :, : slope.ufl_shape[0]] * inside[name][..., None, None])
 
     def _clamped(self) -> tuple[dict[str, Array], dict[str, np.ndarray]]:
         values, inside = self._field.current_parameters(), {}
