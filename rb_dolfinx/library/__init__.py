@@ -1,6 +1,6 @@
 """Ready-made problems, meshed without Gmsh.
 
-`laminate`, `disc`, `sphere` and `strut_lattice` share these arguments.
+`laminate`, `disc`, `sphere`, `strut_lattice`, `tpms` and `truss` share these arguments.
 
 Args:
     physics: "conduction" or "elasticity".
@@ -15,7 +15,17 @@ Args:
 
 from rb_dolfinx import runtime as runtime  # checks the installation before DOLFINx is imported
 from rb_dolfinx.library.balls import disc, sphere
+from rb_dolfinx.library.lattices import tpms, truss
 from rb_dolfinx.library.rectangles import laminate, rectangular_inclusion, strut_lattice
 from rb_dolfinx.library.windows import window
 
-__all__ = ["disc", "laminate", "rectangular_inclusion", "sphere", "strut_lattice", "window"]
+__all__ = [
+    "disc",
+    "laminate",
+    "rectangular_inclusion",
+    "sphere",
+    "strut_lattice",
+    "tpms",
+    "truss",
+    "window",
+]

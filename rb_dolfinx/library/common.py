@@ -1,18 +1,24 @@
-"""The physics and the materials of a ready-made problem."""
+"""What the ready-made problems share: their physics, their materials and their moving nodes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+from scipy.spatial import KDTree
+
 from rb_dolfinx.cell.cell import Cell
+from rb_dolfinx.cell.lattice import merge_labels
 from rb_dolfinx.cell.shape import Shape
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Ranges
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
-from rb_dolfinx.physics.elasticity import Elasticity, Isotropic
+from rb_dolfinx.physics.elasticity import Elasticity
+from rb_dolfinx.physics.solids import Isotropic
 
 Materials = Mapping[Any, Any]
 TWO_PHASES = {"matrix": 0, "inclusion": 1}
@@ -48,6 +54,18 @@ def shaped_problem(
     if physics == "conduction":
         return Conduction(cell, materials, **options)
     return Elasticity(cell, materials, plane=plane, **options)
+
+
+def coincident(points: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Labels that are equal for points at one place, and the first point with each label."""
+    labels = merge_labels(len(points), *KDTree(points).query_pairs(1e-10, output_type="ndarray").T)
+    return labels, np.unique(labels, return_index=True)[1]
+
+
+def nodal_field(points: Array, vectors: Array) -> Callable[[Array], Array]:
+    """A vector at each node as a field for `Displacements`, whatever order the nodes take."""
+    tree, rows = KDTree(points), vectors.reshape(points.shape)
+    return lambda y: rows[tree.query(y[: points.shape[1]].T)[1]].T
 
 
 def require_dimension(dim: int) -> None:
