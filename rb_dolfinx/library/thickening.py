@@ -39,7 +39,7 @@ def thickening(
         return brentq(lambda size: density(size) - wanted, *sizes, xtol=1e-9)
 
     # A strut's radius is smooth in the root of the density above that at which it pinches off.
-    pinched = round(density(sizes[0]), 4)
+    pinched = round(float(density(sizes[0])), 4)
     ends = np.sqrt(np.array([low, high]) - pinched)
     centre, radius = float(ends.mean()), max(float(np.ptp(ends) / 2), _NARROWEST)
     knots = chebyshev.chebpts2(_SAMPLES)
