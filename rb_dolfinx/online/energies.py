@@ -18,7 +18,8 @@ _LEFT_OUT = (
 )
 
 
-@dataclass(frozen=True)
+# Not frozen, which would cost a tenth of a compiled evaluation at one point.
+@dataclass(slots=True)
 class Energies:
     """The tensor and its gap. The thermal load, if there is one, borders both.
 

@@ -195,7 +195,7 @@ class Greedy:
     def _measure(self, points: Array) -> Array:
         """The relative width for each point and load. Each rank takes its share of the points."""
         share = np.array_split(points, self._comm.size)[self._comm.rank]
-        reduced = self.reduction.reduced()
+        reduced = fastest(self.reduction.reduced(), len(share))
         with together(self._comm):
             energy, gap = reduced.bracket(self.sampler.batch(share))
         return joined(self._comm, relative_widths(self._coefficient.kinematics, energy, gap))

@@ -50,7 +50,7 @@ class VoxelDiscretization:
         material = self.space.material(field)
         system, means = self.space.system(material), self.space.means(material).diagonal()
         # A direction that carries nothing must come out as zero, whatever the tolerance.
-        zero = _FULL_ACCURACY * system.green.least / system.green.most
+        zero = _FULL_ACCURACY * system.inverse.least / system.inverse.most
         correctors = np.empty((len(self.loads), self.length))
         with solve_progress(self.comm, len(self.loads)) as watcher:
             for index, (state, mean) in enumerate(zip(self.loads, means, strict=True)):

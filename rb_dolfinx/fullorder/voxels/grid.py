@@ -11,6 +11,9 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.compiler import vector_lanes
 from rb_dolfinx.runtime.parallel import exchange
+from contextlib import contextmanager
+from collections.abc import Sequence
+from collections.abc import Iterator
 
 
 class Grid:
@@ -57,6 +60,34 @@ class Grid:
         exchange(comm, up, planes[-1], below, down)
         exchange(comm, down, planes[0], above, up)
         return below, above
+
+    @contextmanager
+    def whole_lines(self, slab: np.ndarray, shares: Sequence[range]) -> Iterator[np.ndarray]:
+        """Lend all planes of an array, for this rank's share of its third axis. Collective."""
+        comm = self.comm
+        if comm.size == 1:
+            yield slab
+            return
+        shape = (self.nodes[0], slab.shape[1], len(shares[comm.rank]), *slab.shape[3:])
+        lines = np.empty(shape, slab.dtype)
+        # One partner at a time, so that only one block is ever held twice.
+        blocks = [
+            (partner, slab[:, :, shares[partner].start : shares[partner].stop], lines[span.start : span.stop])
+            for partner in (np.arange(comm.size) - comm.rank) % comm.size
+            for span in [self.spans[partner]]
+        ]
+        for partner, mine, theirs in blocks:
+            if partner == comm.rank:
+                theirs[:] = mine
+            else:
+                exchange(comm, partner, np.ascontiguousarray(mine), theirs)
+        yield lines
+        for partner, mine, theirs in blocks:
+            if partner == comm.rank:
+                mine[:] = theirs
+            else:
+                exchange(comm, partner, theirs, received := np.empty_like(mine, order="C"))
+                mine[:] = received
 
 
 def split_evenly(count: int, parts: int) -> list[range]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from rb_dolfinx.core.compiler import compiled_library, vector_lanes
 from rb_dolfinx.runtime.parallel import together
+from collections.abc import Sequence
 
 _PRELUDE = """#include <stdint.h>
 #include <string.h>
@@ -23,19 +24,36 @@ typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
 
 
 @functools.cache
-def _library(file: str, definitions: tuple[tuple[str, object], ...]) -> ctypes.CDLL:
+def _library(files: tuple[str, ...], definitions: tuple[tuple[str, object], ...]) -> ctypes.CDLL:
     header = "".join(f"#define {name} {value}\n" for name, value in definitions)
-    return compiled_library(header + _PRELUDE + (resources.files(__package__) / file).read_text())
+    texts = [(resources.files(__package__) / file).read_text("utf-8") for file in files]
+    return compiled_library("".join([header, _PRELUDE, *texts]))
 
 
 def native(
-    comm: MPI.Comm, file: str, name: str, definitions: Mapping[str, object]
+    comm: MPI.Comm, files: str | tuple[str, ...], name: str, definitions: Mapping[str, object]
 ) -> Callable[..., float]:
     """A C function of contiguous arrays, null pointers, doubles and longs. Collective."""
+    files = (files,) if isinstance(files, str) else files
     with together(comm):
-        function = _library(file, (("LANES", vector_lanes()), *definitions.items()))[name]
+        function = _library(files, (("LANES", vector_lanes()), *definitions.items()))[name]
     function.restype = ctypes.c_double
     return lambda *arguments: function(*map(_converted, arguments))
+
+
+class Structure:
+    """A C struct of longs and of pointers to arrays, which it keeps alive."""
+
+    def __init__(self, members: Sequence[int | np.ndarray]) -> None:
+        self._members = members
+        self.words = np.array([_converted(member).value for member in members], np.int64)
+
+
+def aligned_zeros(length: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that begin on a cache line."""
+    size = length * np.dtype(dtype).itemsize
+    space = np.zeros(size + 64, np.uint8)
+    return space[-space.ctypes.data % 64 :][:size].view(dtype)
 
 
 def _converted(argument: Any) -> Any:

@@ -15,6 +15,8 @@ from rb_dolfinx.fullorder.voxels.stencil import Stencil
 from rb_dolfinx.fullorder.voxels.system import VoxelSystem
 from rb_dolfinx.runtime.layout import Layout
 from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.fullorder.voxels.homogeneous import transform_kinds
+from rb_dolfinx.fullorder.voxels.homogeneous import Homogeneous
 
 
 class VoxelSpace:
@@ -32,7 +34,7 @@ class VoxelSpace:
         self.loads = coefficient.loads[[*load_class.loads]]
         self.shares = np.array([*coefficient.domain.fractions.values()])
         self.measure = np.pad(coefficient.measure, ((0, int(kinematics.thermal)), (0, 0)))
-        self._odd, self._spectrum = load_class.odd, Spectrum(grid, load_class.odd)
+        self._odd, self._kinds = load_class.odd, transform_kinds(kinematics, load_class)
         self._aligned = (kinematics.load_signs[:, None] == kinematics.load_signs).all(axis=2)
         # Products and inverses of aligned materials are aligned, so one of two kernels serves all.
         turned = any(self.material(f)[:, ~self._aligned].any() for f in coefficient.matrix.fields)
@@ -51,10 +53,10 @@ class VoxelSpace:
 
     def system(self, material: Array) -> VoxelSystem:
         """The system of a symmetric, definite material."""
-        green = Green(self._spectrum, self.grid, self.measure, material, self.shares, self._aligned)
+        inverse = Homogeneous(self.grid, self._kinds, self.measure, material, self.shares, self._aligned)
         energies = self.means(material).diagonal()
         unit = float(energies[energies > 0].min(initial=energies.max()))
-        return VoxelSystem(self.stencil, green, material, self.coefficient.domain.has_holes, unit)
+        return VoxelSystem(self.stencil, inverse, material, self.coefficient.domain.has_holes, unit)
 
     def layout(self) -> Layout:
         """The order of a vector in a checkpoint."""

@@ -12,6 +12,7 @@ from rb_dolfinx.core.compiler import vector_lanes
 from rb_dolfinx.fullorder.voxels.grid import Grid
 from rb_dolfinx.fullorder.voxels.native import native
 from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.fullorder.voxels.native import aligned_zeros
 
 
 class Stencil:
@@ -58,7 +59,7 @@ class Stencil:
             "UNIFORM(X)": listed(True),
         }
         self._apply = native(grid.comm, "stencil.c", "apply", definitions)
-        self._work = _aligned(12 * grid.components * (grid.layers.shape[-1] + 2 * vector_lanes()))
+        self._work = aligned_zeros(12 * grid.components * (grid.layers.shape[-1] + 2 * vector_lanes()))
 
     def table(self, material: Array) -> Array:
         """The entries that the kernel reads, with zeros for void."""
@@ -108,9 +109,3 @@ def _shares(dim: int, components: int, used: np.ndarray) -> dict[tuple[int, int]
                 3.0 ** -monomial.bit_count()
             )
     return dict(sorted(shares.items()))
-
-
-def _aligned(length: int) -> Array:
-    """Zeros that begin on a cache line."""
-    space = np.zeros(length + 8)
-    return space[-space.ctypes.data // 8 % 8 :][:length]

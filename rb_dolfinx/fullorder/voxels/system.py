@@ -15,6 +15,8 @@ from rb_dolfinx.fullorder.voxels.native import native
 from rb_dolfinx.fullorder.voxels.stencil import Stencil
 from rb_dolfinx.runtime.logs import log
 from rb_dolfinx.runtime.parallel import largest, total
+from rb_dolfinx.fullorder.voxels.native import aligned_zeros
+from rb_dolfinx.fullorder.voxels.homogeneous import Homogeneous
 
 _MAX_ITERATIONS = 50_000
 # An energy below this share of a unit state's is the round-off of the load.
@@ -43,15 +45,11 @@ class VoxelSystem:
     direct = False
 
     def __init__(
-        self, stencil: Stencil, green: Green, material: Array, has_holes: bool, unit_energy: float
+        self, stencil: Stencil, inverse: Homogeneous, material: Array, has_holes: bool, unit_energy: float
     ) -> None:
-        self.table, self.green = stencil.table(material), green
+        self.table, self.inverse = stencil.table(material), inverse
         self._stencil, self._comm, self._has_holes = stencil, stencil.grid.comm, has_holes
         self._noise = _NOISE * unit_energy
-        self._descend, self._dot, self._turn = (
-            native(self._comm, "green.c", name, green.definitions)
-            for name in ("descend", "dot", "turn")
-        )
 
     def apply(self, vector: Array, adjoint: bool = False) -> Array:
         image = np.empty(len(vector))
@@ -68,7 +66,7 @@ class VoxelSystem:
 
     def dual_norm(self, load: Array) -> float:
         """√(load · K⁻¹ load), from above. With holes that rests on an estimate, and is doubled."""
-        share = 0.01 if self._has_holes else 1.0
+        share = 0.1 if self._has_holes else 1.0
         found = self.minimize(load.copy(), lambda energy: share * energy)
         return (2 if self._has_holes else 1.01) * math.sqrt(found.energy + found.remaining)
 
@@ -84,25 +82,21 @@ class VoxelSystem:
             allowed: The energy that the error may have, given that of the solution so far.
             watch: Is told the error's energy and the allowed one, after each iteration.
         """
-        green, length, solution = self.green, len(residual), np.zeros(len(residual))
+        inverse, solution = self.inverse, aligned_zeros(len(residual))
         size = float(largest(self._comm, [residual.max(initial=0), -residual.min(initial=0)]))
         if not np.isfinite(size):
             raise SolverError("A load on the voxels is not finite. Check the materials' units.")
         if size == 0:
             return Descent(solution, 0.0, 0.0, 0)
         # In these units the load is of order one, and the eigenvalues are about 1 and more.
-        stiffness = green.least * green.scale
+        stiffness = inverse.least * inverse.scale
         table, unit = self.table / stiffness, size**2 / stiffness
         residual /= size
-        image, narrow = np.empty(length), residual.astype(green.real)
-        direction = green.apply(narrow)
-        product = float(total(self._comm, self._dot(length, narrow, direction)))
-        direction, extent, error = (
-            direction.astype(float, copy=False),
-            product,
-            _Error(self._has_holes),
-        )
-        remaining = max(product, 0.0) * (1e3 if self._has_holes else 1.1)
+        image, direction = aligned_zeros(len(residual)), aligned_zeros(len(residual))
+        spectrum, error = inverse.new_spectrum(), _Error(self._has_holes)
+        step, keep, gain, extent = 0.0, 0.0, 1.0, 0.0
+        product = inverse.descend(step, image, residual, gain, spectrum)
+        remaining = product * (1e3 if self._has_holes else 1.1)
 
         while unit * remaining > (target := max(allowed(unit * error.gained), self._noise)):
             if watch:
@@ -112,18 +106,17 @@ class VoxelSystem:
                     f"The voxel solver did not converge in {len(error.gains):,} iterations. Ask "
                     "for a looser tol; or pass petsc_options, which solves on the mesh."
                 )
-            curvature = self._stencil.product(table, direction, image)
+            inverse.turn(step, keep, gain, spectrum, direction, solution)
+            curvature, extent = self._stencil.product(table, direction, image), product + keep**2 * extent
             if curvature <= 1e-13 * extent:  # only round-off is left, along modes with no energy
+                step = 0.0
                 break
-            step = product / curvature
-            self._descend(length, step, image, residual, narrow)
-            fresh = green.apply(narrow)
-            previous, product = product, float(total(self._comm, self._dot(length, narrow, fresh)))
-            keep = max(product, 0.0) / previous
-            self._turn(length, step, keep, fresh, direction, solution)
-            del fresh  # the next transform reuses its memory
-            extent = product + keep**2 * extent
+            step, previous, gain = product / curvature, product, product**-0.5
+            product = inverse.descend(step, image, residual, gain, spectrum)
+            keep = product / previous
             remaining = error.after(step, previous, keep)
+        direction *= step
+        solution += direction
         solution *= size / stiffness
         log(self._comm, "cg with the FFT: %d iteration(s)", len(error.gains), detail=True)
         return Descent(solution, unit * error.gained, unit * remaining, len(error.gains))
@@ -151,7 +144,8 @@ class _Error:
         bound = self._radau * keep * product
         if not self._has_holes or bound < 1e-12 * self.gains[-1]:
             return bound
-        window = max(4, len(self.gains) // 6)
+        # These margins kept the error within tol on crops of a scan and on random porous fields.
+        window = max(2, len(self.gains) // 4)
         recent, before = sum(self.gains[-window:]), sum(self.gains[-2 * window : -window])
-        factor = 3 * recent / (before - recent) if before > 1.3 * recent else 10
-        return max(bound, max(factor, 0.5) * recent)
+        factor = 10 * recent / max(before - recent, 0.3 * recent)
+        return max(bound, max(factor, 2) * recent)
