@@ -9,6 +9,7 @@ import numpy as np
 
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.sampling import Sampler
+from rb_dolfinx.kernel.compiled.problem import fastest
 from rb_dolfinx.online.parts import Step
 from rb_dolfinx.online.result import relative_widths
 from rb_dolfinx.runtime.parallel import joined, together

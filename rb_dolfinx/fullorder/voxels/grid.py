@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -11,9 +13,6 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.compiler import vector_lanes
 from rb_dolfinx.runtime.parallel import exchange
-from contextlib import contextmanager
-from collections.abc import Sequence
-from collections.abc import Iterator
 
 
 class Grid:
@@ -72,7 +71,11 @@ class Grid:
         lines = np.empty(shape, slab.dtype)
         # One partner at a time, so that only one block is ever held twice.
         blocks = [
-            (partner, slab[:, :, shares[partner].start : shares[partner].stop], lines[span.start : span.stop])
+            (
+                partner,
+                slab[:, :, shares[partner].start : shares[partner].stop],
+                lines[span.start : span.stop],
+            )
             for partner in (np.arange(comm.size) - comm.rank) % comm.size
             for span in [self.spans[partner]]
         ]

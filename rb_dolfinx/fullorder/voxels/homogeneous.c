@@ -12,7 +12,7 @@ typedef Real Narrow __attribute__((vector_size(sizeof(Real) * LANES), aligned(si
 /* A spectrum is spectrum[plane][component][column] of Wides. The first rows × wides columns hold
    the rows of a plane, padded with zeros. */
 typedef struct {
-    long planes, rows, wides, columns;
+    long first_plane, planes, rows, wides, columns;
     const long (*kinds)[DIM];
     Complex *work; /* two of the longest period, and COMPONENTS of the longest padded line */
     long longest;
@@ -29,6 +29,17 @@ INLINED long start_of(const Plan *plan, long component, long row)
 {
     long plane = row / plan->rows;
     return ((plane * COMPONENTS + component) * plan->rows + row % plan->rows) * plan->axes[DIM - 1].nodes;
+}
+
+/* Whether a face holds a whole row. Its residual is a reaction, which would drown the round-off
+   of the rows that share its FFT. */
+INLINED int is_held(const Plan *plan, long component, long row)
+{
+    const long place[] = {plan->first_plane + row / plan->rows, row % plan->rows};
+    for (int axis = 0; axis < DIM - 1; axis++)
+        if (plan->kinds[component][axis] == SINE && place[axis] % plan->axes[axis].period == 0)
+            return 1;
+    return 0;
 }
 
 /* Enough planes to fill the lanes several times. */
@@ -68,13 +79,14 @@ double descend(const Plan *plan, double step, const double *image, double *resid
                 Real *out = (Real *)row_of(plan, spectrum, c, row);
                 double *own = residual + start_of(plan, c, row);
                 const double *change = image + (own - residual);
+                const double scale = is_held(plan, c, row) ? 0 : gain;
                 long k = 0;
                 ((Wide *)out)[plan->wides - 1] = (Wide){0};
                 for (; k + LANES <= length; k += LANES)
                     *(Narrow *)(out + k) =
-                        __builtin_convertvector(gain * (AT(own + k) -= step * AT(change + k)), Narrow);
+                        __builtin_convertvector(scale * (AT(own + k) -= step * AT(change + k)), Narrow);
                 for (; k < length; k++)
-                    out[k] = gain * (own[k] -= step * change[k]);
+                    out[k] = scale * (own[k] -= step * change[k]);
             }
             transform_planes(plan, spectrum, c, first, stop);
         }

@@ -1,21 +1,21 @@
 """The inverse of a homogeneous cell, as a preconditioner. See homogeneous.c."""
 
 from __future__ import annotations
-import numpy as np
-from typing import Any
-from rb_dolfinx.fullorder.voxels.native import aligned_zeros
-from rb_dolfinx.fullorder.voxels.native import Structure
-from rb_dolfinx.core.arrays import Array
-from rb_dolfinx.fullorder.voxels.grid import Grid
-import itertools
-from rb_dolfinx.fullorder.voxels.grid import split_evenly
-from rb_dolfinx.fullorder.voxels.native import native
-from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.cell.boundary import LoadClass
+
 import functools
-from rb_dolfinx.runtime.parallel import total
+import itertools
 import math
+from typing import Any
+
+import numpy as np
+
+from rb_dolfinx.cell.boundary import LoadClass
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.compiler import vector_lanes
+from rb_dolfinx.fullorder.voxels.grid import Grid, split_evenly
+from rb_dolfinx.fullorder.voxels.native import Structure, aligned_zeros, native
+from rb_dolfinx.online.kinematics import Kinematics
+from rb_dolfinx.runtime.parallel import total
 
 # Single precision halves the cost of the transforms, and serves up to this condition number.
 _SINGLE_PRECISION = 2e3
@@ -39,7 +39,13 @@ class Homogeneous:
     """
 
     def __init__(
-        self, grid: Grid, kinds: np.ndarray, measure: Array, material: Array, shares: Array, aligned: np.ndarray
+        self,
+        grid: Grid,
+        kinds: np.ndarray,
+        measure: Array,
+        material: Array,
+        shares: Array,
+        aligned: np.ndarray,
     ) -> None:
         self._grid, used = grid, measure.any(axis=1)
         blocks = material[:, used][:, :, used]
@@ -70,7 +76,16 @@ class Homogeneous:
         longest = max(*grid.nodes, wides * width)
         work = aligned_zeros((2 + grid.components) * longest * 2 * width, self._real)
         axes = [_axis(grid, axis, self._real) for axis in range(grid.dim)]
-        plan = [len(grid.planes), rows, wides, self._shape[2], kinds, work, longest]
+        plan = [
+            grid.planes.start,
+            len(grid.planes),
+            rows,
+            wides,
+            self._shape[2],
+            kinds,
+            work,
+            longest,
+        ]
         self._plan = Structure([*plan, *itertools.chain(*axes)])
         lanes = np.arange(2 * width).reshape(2, width).T.reshape(2, width)
         definitions = {
@@ -91,7 +106,9 @@ class Homogeneous:
         """Room for the preconditioned residual, between `descend` and `turn`."""
         return aligned_zeros(math.prod(self._shape), self._real).reshape(self._shape)
 
-    def descend(self, step: float, image: Array, residual: Array, gain: float, spectrum: np.ndarray) -> float:
+    def descend(
+        self, step: float, image: Array, residual: Array, gain: float, spectrum: np.ndarray
+    ) -> float:
         """Take ``step × image`` from the residual r, and return r · z for the preconditioned z.
 
         The ``gain`` should bring r to order one, for the sake of single precision.
@@ -103,9 +120,15 @@ class Homogeneous:
         return float(total(comm, product)) / gain**2
 
     def turn(
-        self, step: float, keep: float, gain: float, spectrum: np.ndarray, direction: Array, solution: Array
+        self,
+        step: float,
+        keep: float,
+        gain: float,
+        spectrum: np.ndarray,
+        direction: Array,
+        solution: Array,
     ) -> None:
-        """Add ``step × direction`` to the solution, then make the direction z + keep × direction."""
+        """Add ``step × direction`` to the solution, and turn that into z + keep × direction."""
         self._turn(self._plan.words, step, keep, gain, spectrum, direction, solution)
 
 
@@ -139,7 +162,9 @@ def _symbol(grid: Grid, kinds: np.ndarray, stiffness: Array) -> tuple[Array, Arr
         angles = (1 + grid.periodic) * np.pi / count * np.arange(nodes)
         # The squared length of each row of a transform.
         lengths = np.where(grid.periodic | (np.arange(nodes) % count == 0), 4 * count, 2 * count)
-        factors.append(lengths * [(2 + np.cos(angles)) / 3, np.sin(angles), 4 * np.sin(angles / 2) ** 2])
+        factors.append(
+            lengths * [(2 + np.cos(angles)) / 3, np.sin(angles), 4 * np.sin(angles / 2) ** 2]
+        )
     # The slope of a cosine is minus a sine, so each pair of sines changes a component's sign.
     signs = (-1.0) ** ((kinds == _SINE).sum(axis=1) // 2)
     blocks = stiffness.reshape(components, dim, components, dim).transpose(1, 3, 0, 2)
@@ -148,5 +173,7 @@ def _symbol(grid: Grid, kinds: np.ndarray, stiffness: Array) -> tuple[Array, Arr
         *across, along = np.bincount([a, b], minlength=dim)
         rows = [own[slopes] for own, slopes in zip(factors, across, strict=False)]
         product = functools.reduce(np.multiply.outer, rows[::-1])
-        weights[..., along, :, :] += np.multiply.outer(product, blocks[a, b] * np.outer(signs, signs))
+        weights[..., along, :, :] += np.multiply.outer(
+            product, blocks[a, b] * np.outer(signs, signs)
+        )
     return weights, factors[-1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from typing import Any
 
@@ -14,7 +14,6 @@ import numpy as np
 
 from rb_dolfinx.core.compiler import compiled_library, vector_lanes
 from rb_dolfinx.runtime.parallel import together
-from collections.abc import Sequence
 
 _PRELUDE = """#include <stdint.h>
 #include <string.h>

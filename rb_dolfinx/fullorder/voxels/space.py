@@ -8,15 +8,12 @@ from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.terms import AffineSum, Field
-from rb_dolfinx.fullorder.voxels.green import Green
 from rb_dolfinx.fullorder.voxels.grid import Grid
-from rb_dolfinx.fullorder.voxels.spectrum import Spectrum
+from rb_dolfinx.fullorder.voxels.homogeneous import Homogeneous, transform_kinds
 from rb_dolfinx.fullorder.voxels.stencil import Stencil
 from rb_dolfinx.fullorder.voxels.system import VoxelSystem
 from rb_dolfinx.runtime.layout import Layout
 from rb_dolfinx.runtime.parallel import total
-from rb_dolfinx.fullorder.voxels.homogeneous import transform_kinds
-from rb_dolfinx.fullorder.voxels.homogeneous import Homogeneous
 
 
 class VoxelSpace:
@@ -53,7 +50,9 @@ class VoxelSpace:
 
     def system(self, material: Array) -> VoxelSystem:
         """The system of a symmetric, definite material."""
-        inverse = Homogeneous(self.grid, self._kinds, self.measure, material, self.shares, self._aligned)
+        inverse = Homogeneous(
+            self.grid, self._kinds, self.measure, material, self.shares, self._aligned
+        )
         energies = self.means(material).diagonal()
         unit = float(energies[energies > 0].min(initial=energies.max()))
         return VoxelSystem(self.stencil, inverse, material, self.coefficient.domain.has_holes, unit)

@@ -10,9 +10,8 @@ import numpy as np
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.compiler import vector_lanes
 from rb_dolfinx.fullorder.voxels.grid import Grid
-from rb_dolfinx.fullorder.voxels.native import native
+from rb_dolfinx.fullorder.voxels.native import aligned_zeros, native
 from rb_dolfinx.runtime.parallel import total
-from rb_dolfinx.fullorder.voxels.native import aligned_zeros
 
 
 class Stencil:
@@ -59,7 +58,9 @@ class Stencil:
             "UNIFORM(X)": listed(True),
         }
         self._apply = native(grid.comm, "stencil.c", "apply", definitions)
-        self._work = aligned_zeros(12 * grid.components * (grid.layers.shape[-1] + 2 * vector_lanes()))
+        self._work = aligned_zeros(
+            12 * grid.components * (grid.layers.shape[-1] + 2 * vector_lanes())
+        )
 
     def table(self, material: Array) -> Array:
         """The entries that the kernel reads, with zeros for void."""

@@ -10,17 +10,16 @@ import numpy as np
 
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import SolverError
-from rb_dolfinx.fullorder.voxels.green import Green
-from rb_dolfinx.fullorder.voxels.native import native
+from rb_dolfinx.fullorder.voxels.homogeneous import Homogeneous
+from rb_dolfinx.fullorder.voxels.native import aligned_zeros
 from rb_dolfinx.fullorder.voxels.stencil import Stencil
 from rb_dolfinx.runtime.logs import log
-from rb_dolfinx.runtime.parallel import largest, total
-from rb_dolfinx.fullorder.voxels.native import aligned_zeros
-from rb_dolfinx.fullorder.voxels.homogeneous import Homogeneous
+from rb_dolfinx.runtime.parallel import largest
 
 _MAX_ITERATIONS = 50_000
 # An energy below this share of a unit state's is the round-off of the load.
 _NOISE = 1e-27
+_ADVICE = "Ask for a looser tol; or pass petsc_options, which solves on the mesh."
 
 
 class Descent(NamedTuple):
@@ -45,7 +44,12 @@ class VoxelSystem:
     direct = False
 
     def __init__(
-        self, stencil: Stencil, inverse: Homogeneous, material: Array, has_holes: bool, unit_energy: float
+        self,
+        stencil: Stencil,
+        inverse: Homogeneous,
+        material: Array,
+        has_holes: bool,
+        unit_energy: float,
     ) -> None:
         self.table, self.inverse = stencil.table(material), inverse
         self._stencil, self._comm, self._has_holes = stencil, stencil.grid.comm, has_holes
@@ -103,12 +107,16 @@ class VoxelSystem:
                 watch(unit * remaining, target)
             if len(error.gains) == _MAX_ITERATIONS or not np.isfinite(remaining):
                 raise SolverError(
-                    f"The voxel solver did not converge in {len(error.gains):,} iterations. Ask "
-                    "for a looser tol; or pass petsc_options, which solves on the mesh."
+                    f"The voxel solver did not converge in {len(error.gains):,} steps. {_ADVICE}"
                 )
             inverse.turn(step, keep, gain, spectrum, direction, solution)
-            curvature, extent = self._stencil.product(table, direction, image), product + keep**2 * extent
-            if curvature <= 1e-13 * extent:  # only round-off is left, along modes with no energy
+            curvature, extent = (
+                self._stencil.product(table, direction, image),
+                product + keep**2 * extent,
+            )
+            if curvature <= 1e-13 * extent:  # a mode with no energy, which only round-off excites
+                if unit * error.least_product > 1e6 * self._noise:
+                    raise SolverError(f"The voxel solver broke down. {_ADVICE}")
                 step = 0.0
                 break
             step, previous, gain = product / curvature, product, product**-0.5
@@ -132,10 +140,12 @@ class _Error:
 
     def __init__(self, has_holes: bool) -> None:
         self.gains: list[float] = []
+        self.least_product = 0.0
         self.gained, self._radau, self._has_holes = 0.0, 1 / 0.9, has_holes
 
     def after(self, step: float, product: float, keep: float) -> float:
         """The estimate after a step, from r · z before it and that product's ratio."""
+        self.least_product = min(self.least_product or np.inf, keep * product)
         self.gains.append(step * product)
         self.gained += self.gains[-1]
         excess = self._radau - step
