@@ -7,6 +7,7 @@ import pytest
 from helpers import assert_bracket, centred_box, full_tensors, random_points
 
 import rb_dolfinx as rb
+from rb_dolfinx.fullorder.problem import fields_of
 from rb_dolfinx.runtime import memory
 
 pytestmark = [
@@ -111,6 +112,19 @@ def test_mirror_is_the_periodic_solve_of_the_reflected_cell(physics, shape):
         np.testing.assert_allclose(
             result.thermal_stress, expected.thermal_stress, rtol=0, atol=1e-15
         )
+
+
+@pytest.mark.parametrize("shape", [(21, 18, 35), (70, 37)])
+def test_mirrored_correctors_vanish_exactly_on_their_faces(shape):
+    """Rows this long share their FFTs. The least slip at a face would undercut the true tensor."""
+    cell = rb.Cell.from_voxels(image(shape), boundary="mirror")
+    problem = rb.Conduction(cell, {0: 1, 1: 2, 2: 5})
+    solution = problem.solve()
+    for axis, corrector in enumerate(fields_of(solution).basis):
+        nodal = np.moveaxis(corrector.reshape(np.add(shape, 1)), axis, 0)
+        assert nodal[1].any() and not nodal[[0, -1]].any()
+    expected = problem.solve(petsc_options={"pc_type": "gamg"}).tensor
+    np.testing.assert_allclose(solution.tensor, expected, rtol=1e-12)
 
 
 def test_the_cube_has_the_tensor_that_dolfinx_gave():

@@ -168,13 +168,16 @@ double turn(const Plan *plan, double step, double keep, double gain, Wide *spect
             double *direction, double *solution)
 {
     const long length = plan->axes[DIM - 1].nodes;
-    const double loss = 1 / gain;
     for (long first = 0, stop; first < plan->planes; first = stop) {
         stop = first + batch_of(plan) < plan->planes ? first + batch_of(plan) : plan->planes;
         for (long c = 0; c < COMPONENTS; c++) {
             transform_planes(plan, spectrum, c, first, stop);
             for (long row = first * plan->rows; row < stop * plan->rows; row++) {
-                const Real *fresh = (Real *)row_of(plan, spectrum, c, row);
+                Real *fresh = (Real *)row_of(plan, spectrum, c, row);
+                /* Held nodes have round-off from the lines that shared their FFT. */
+                const double loss = is_held(plan, c, row) ? 0 : 1 / gain;
+                if (plan->kinds[c][DIM - 1] == SINE)
+                    fresh[0] = fresh[length - 1] = 0;
                 double *own = direction + start_of(plan, c, row), *total = solution + (own - direction);
                 long k = 0;
                 for (; k + LANES <= length; k += LANES) {
