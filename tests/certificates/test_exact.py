@@ -110,16 +110,15 @@ def nearly_periodic(y):
     return [0.2 * np.abs(y[0] - 0.5) + 5e-10 * y[0], 0]
 
 
-def plain_cell(dim=2):
-    return rb.Cell.from_voxels(np.zeros((2,) * dim, int))
+def plain_cell():
+    return rb.Cell.from_voxels(np.zeros((2, 2), int))
 
 
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda: rb.Conduction(plain_cell(3), {0: 1}), "only for 2D conduction"),
-        (lambda: rb.Elasticity(plain_cell(), {0: np.eye(3)}), "only for 2D conduction"),
-        (lambda: rb.Conduction(rb.Cell.from_voxels(centred_box(4, 2), void=1), {0: 1}), "holes"),
+        (lambda: rb.Elasticity(quadratic_cell(), {0: np.eye(3)}, degree=2), "in elasticity"),
+        (lambda: rb.library.sphere(n=1), "constant in each element"),
         (lambda: rb.Conduction(plain_cell(), {0: "2 + y0"}), "constant in each element"),
         (lambda: rb.Conduction(bent_cell(), {0: 1}), "parallelograms"),
         (lambda: rb.Conduction(quadratic_cell(0.1), {0: 1}), "parallelograms"),
@@ -129,11 +128,12 @@ def plain_cell(dim=2):
     ],
 )
 def test_it_says_why_it_does_not_apply(make, reason):
-    problem = make()
+    problem, reason = make(), f"{reason}.*mesh_error"
+    mu = {name: low for name, (low, _) in problem.parameters.items()}
     with pytest.raises(rb.CertificateError, match=reason):
         rb.train(problem, certificate="exact")
     with pytest.raises(rb.CertificateError, match=reason):
-        problem.solve(certificate="exact")
+        problem.solve(mu, certificate="exact")
 
 
 def test_straight_elements_of_degree_two_are_accepted():

@@ -16,13 +16,18 @@ from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import FullModel, sum_round_off
-from rb_dolfinx.fullorder.mesh.exactness import stream_obstacle
+from rb_dolfinx.fullorder.mesh.exactness import exact_obstacle
 from rb_dolfinx.fullorder.mesh.fields import joined_fields, physical_correctors
 from rb_dolfinx.fullorder.mesh.fingerprint import mesh_fingerprint
 from rb_dolfinx.fullorder.mesh.fluxes import QuadratureFluxes
-from rb_dolfinx.fullorder.mesh.footprint import require_room_to_solve, require_room_to_train
+from rb_dolfinx.fullorder.mesh.footprint import (
+    require_room_for_facets,
+    require_room_to_solve,
+    require_room_to_train,
+)
 from rb_dolfinx.fullorder.mesh.forms import Forms
 from rb_dolfinx.fullorder.mesh.matrices import TermMatrices
+from rb_dolfinx.fullorder.mesh.raviart_thomas import FacetFluxes, HybridProblem, RaviartThomas
 from rb_dolfinx.fullorder.mesh.streams import QUARTER_TURN, StreamFluxes, stream_field
 from rb_dolfinx.fullorder.mesh.system import MatrixSystem
 from rb_dolfinx.fullorder.terms import AffineSum, Field
@@ -91,16 +96,22 @@ class MeshDiscretization:
     def fluxes(self, full: FullModel) -> QuadratureFluxes:
         return QuadratureFluxes(full, self.forms)
 
-    def exact_fluxes(self, full: FullModel) -> StreamFluxes:
+    def exact_fluxes(self, full: FullModel) -> QuadratureFluxes:
+        if not self._has_streams:
+            return FacetFluxes(full, self._raviart_thomas)
         return StreamFluxes(full, self.forms, self._streams().forms, self.options)
 
     def exact_obstacle(self) -> str | None:
-        return stream_obstacle(self.coefficient)
+        return self._exact_obstacle
 
     def exact_lower(self, mu: Values, correctors: Array) -> Array:
         assert self.coefficient.inverse is not None
+        inverse = self.coefficient.inverse.at(mu)
+        if not self._has_streams:
+            problem = HybridProblem(self._raviart_thomas, self.coefficient.matrix.at(mu), inverse)
+            return problem.lower(correctors, self.loads)
         streams = self._streams()
-        dual = streams._solve(stream_field(self.coefficient.inverse.at(mu)), None)[1]
+        dual = streams._solve(stream_field(inverse), None)[1]
         dual = dual + 100 * self.round_off * np.diag(dual.diagonal())
         turn = self.loads @ QUARTER_TURN @ streams.loads.T
         return turn @ np.linalg.inv(dual) @ turn.T
@@ -163,6 +174,20 @@ class MeshDiscretization:
             return float(max(wanted**2 * whole, finest**2 * own))
 
         return system.refined(corrector, -load, negligible)
+
+    @cached_property
+    def _exact_obstacle(self) -> str | None:
+        return exact_obstacle(self.coefficient)
+
+    @property
+    def _has_streams(self) -> bool:
+        """Stream functions share the space of the correctors, and so its degree and its solver."""
+        return self.coefficient.domain.dim == 2 and not self.coefficient.domain.has_holes
+
+    @cached_property
+    def _raviart_thomas(self) -> RaviartThomas:
+        require_room_for_facets(self.coefficient, self.options)
+        return RaviartThomas(self.forms)
 
     def _streams(self) -> MeshDiscretization:
         """The discretization of the stream functions."""

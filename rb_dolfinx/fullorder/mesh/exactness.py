@@ -14,13 +14,16 @@ from rb_dolfinx.runtime.parallel import anywhere, largest
 _EXACT = 1e-10
 
 
-def stream_obstacle(coefficient: Coefficient) -> str | None:
-    """Why the exact certificate does not apply, if it does not."""
+def exact_obstacle(coefficient: Coefficient) -> str | None:
+    """Why the exact certificate does not apply, if it does not, and what to use instead."""
+    reason = _obstacle(coefficient)
+    return reason and f"{reason}. problem.mesh_error(mu) estimates the mesh's error instead"
+
+
+def _obstacle(coefficient: Coefficient) -> str | None:
     domain, geometry = coefficient.domain.meshed, coefficient.domain.meshed.geometry
-    if domain.dim != 2 or coefficient.kinematics.components != 1:
-        return "it rests on a stream function, which exists only for 2D conduction"
-    if domain.has_holes:
-        return "the cell has holes, which a stream function would have to respect"
+    if coefficient.kinematics.components != 1:
+        return "in elasticity it needs an image with uniform phases and no shape map"
     if domain.surface.seams or not _faces_match(domain):
         if not domain.surface.periodic:
             return "the faces of the mesh do not lie exactly in those of its box"
@@ -30,8 +33,9 @@ def stream_obstacle(coefficient: Coefficient) -> str | None:
     # A gradient lies in the span of the element's own basis, so its values at the nodes fix it.
     nodes = lagrange(geometry.cell_type, geometry.degree).points
     if not _is_affine(domain, nodes):
-        return "only straight triangles and parallelograms are integrated exactly"
-    if abs(sum(domain.fractions.values()) - 1) > _EXACT:
+        return "only straight simplices, parallelograms and parallelepipeds are integrated exactly"
+    excess = sum(domain.fractions.values()) - 1
+    if excess > _EXACT or (excess < -_EXACT and not domain.has_holes):
         return "the elements do not cover the lattice cell exactly once"
     for motion in coefficient.motions:
         slopes = geometry.gradients(motion.displacement, nodes)

@@ -20,6 +20,13 @@ _PATTERNS = {
 }
 # The assembled matrix, its constrained copy, their product's work space and the multigrid levels.
 _BYTES_PER_NONZERO = 70
+# What the exact bracket's system on the facets adds to that.
+_BYTES_PER_ELEMENT = {
+    "triangle": 2000,
+    "quadrilateral": 3000,
+    "tetrahedron": 1800,
+    "hexahedron": 4500,
+}
 
 
 def require_room_to_solve(
@@ -35,6 +42,15 @@ def require_room_to_train(coefficient: Coefficient, options: Options | None) -> 
     fluxes = 4 * kinematics.loads * 8 * coefficient.quadrature.count * coefficient.width
     needed = 1.5 * _solve_bytes(domain, kinematics, coefficient.degree, options) + fluxes
     require_memory(domain.comm, needed, "Training")
+
+
+def require_room_for_facets(coefficient: Coefficient, options: Options | None) -> None:
+    """Refuse an exact bracket whose system on the facets does not fit beside the full solve."""
+    domain, kinematics = coefficient.domain, coefficient.kinematics
+    needed = _BYTES_PER_ELEMENT[domain.cell_type] * domain.size
+    needed *= len(load_classes(domain.boundary, kinematics))
+    plain = _solve_bytes(domain, kinematics, coefficient.degree, options)
+    require_memory(domain.comm, plain + needed, "The exact bracket")
 
 
 def _solve_bytes(
