@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 
@@ -16,6 +16,7 @@ from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.fullorder.choice import Job, choose_discretization, discretize
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import Discretization
+from rb_dolfinx.fullorder.mesh_error import Rebuild, error_by_refining, error_by_remeshing
 from rb_dolfinx.fullorder.terms import AffineSum
 from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.fields import CellFields, LazyFields
@@ -63,8 +64,16 @@ class Problem:
     Making one and solving it are collective.
     """
 
-    def __init__(self, cell: Cell, coefficient: Coefficient, petsc_options: Options | None) -> None:
+    def __init__(
+        self,
+        cell: Cell,
+        coefficient: Coefficient,
+        petsc_options: Options | None,
+        rebuild: Rebuild | None = None,
+    ) -> None:
         self._cell, self._coefficient, self._options = cell, coefficient, petsc_options
+        self._rebuild = rebuild
+        self._remesh: Callable[[], Problem] | None = None
         self._kept: tuple[tuple[str, Options], list[Discretization]] | None = None
 
     @property
@@ -93,7 +102,8 @@ class Problem:
             tol: The relative accuracy asked of the tensor; by default, round-off. A looser one
                 makes an iterative solve faster, and errs on the high side.
             certificate: "exact" adds a bracket of the continuous problem's tensor, for the
-                price of a second solve. It needs 2D conduction without holes.
+                price of a few more solves. It needs materials by phase, and an image or
+                conduction on straight elements.
             petsc_options: PETSc options in place of the problem's, such as ``{"pc_type": "lu"}``.
 
         Returns:
@@ -142,6 +152,41 @@ class Problem:
         )
         return Solution(energies, point, solved)
 
+    @one_thread()
+    def mesh_error(self, mu: Mapping[str, float] | None = None) -> Array:
+        """An estimate of ``solve(mu).tensor`` minus the exact tensor.
+
+        It solves on the cell refined once and twice, which has 16 times the elements in 2D and 64
+        times in 3D, and extrapolates at the rate that it finds. If only the first fits in memory,
+        it assumes the rate, with a `Notice`. The geometry is that of the mesh. Only the curved
+        cells of `library` know their true one, and solve once more with twice the ``n``.
+        Collective.
+
+        Args:
+            mu: A number for each parameter.
+
+        Returns:
+            A matrix of the tensor's shape and units. It is an estimate, and no bound.
+
+        Raises:
+            InputError: A parameter is invalid, or the problem was made by ``from_terms``.
+            SolverError: The cell refined once does not fit in memory, or a solver did not converge.
+        """
+        if self._rebuild is None:
+            raise InputError(
+                "mesh_error cannot carry the expressions of from_terms to a finer mesh. Give the "
+                "materials by phase, or write the terms on cell.refined() and compare the tensors."
+            )
+        coarse = self.solve(mu).tensor
+        if self._remesh is not None:
+            return error_by_remeshing(coarse, self._remesh().solve(mu).tensor)
+        point = self._coefficient.ranges.check_point(mu)
+
+        def solve(coefficient: Coefficient, tol: float | None) -> Array:
+            return Problem(self._cell, coefficient, self._options).solve(mu, tol=tol).tensor
+
+        return error_by_refining(self._coefficient, point, coarse, self._rebuild, solve)
+
     def __repr__(self) -> str:
         coefficient, terms = self._coefficient, self._coefficient.matrix
         form = (
@@ -159,6 +204,11 @@ def coefficient_of(problem: Problem) -> Coefficient:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Conduction or Elasticity problem, not {problem!r}.")
     return problem._coefficient
+
+
+def set_remeshing(problem: Problem, remesh: Callable[[], Problem]) -> None:
+    """Tell a problem how to mesh its true, smooth geometry twice as finely."""
+    problem._remesh = remesh
 
 
 def discretizations_of(problem: Problem, options: Options | None, job: Job) -> list[Discretization]:
