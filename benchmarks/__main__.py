@@ -14,7 +14,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it imported first
 
 import dolfinx
 
-from benchmarks import compiled, macro, offline, online
+from benchmarks import compiled, macro, offline, online, scans
 
 GROUPS = {
     "pymor": online.against_pymor,
@@ -27,6 +27,7 @@ GROUPS = {
     "macro": macro.macro_solve,
     "training": offline.training,
     "scaling": offline.scaling,
+    **scans.GROUPS,
 }
 
 
@@ -40,7 +41,7 @@ def main() -> None:
     if unknown := set(arguments.groups) - GROUPS.keys():
         parser.error(f"there is no group {unknown.pop()!r}")
 
-    versions = {name: version(name) for name in ("numpy", "pymor")} | {
+    versions = {name: version(name) for name in ("numpy", "pymor", "muGrid")} | {
         "dolfinx": dolfinx.__version__
     }
     machine = {"machine": platform.machine(), "cores": os.cpu_count(), **versions}

@@ -1,4 +1,4 @@
-"""One offline job in a process of its own, so that its memory and its ranks are its own.
+"""One offline job on a mesh, in a process of its own for the sake of its memory and its ranks.
 
 Usage: python -m benchmarks.job PHYSICS DIM N TASK, where TASK is solve, train or both.
 """
@@ -6,7 +6,6 @@ Usage: python -m benchmarks.job PHYSICS DIM N TASK, where TASK is solve, train o
 from __future__ import annotations
 
 import json
-import resource
 import sys
 import time
 from typing import Any
@@ -16,18 +15,22 @@ from mpi4py import MPI
 import numpy as np
 
 import rb_dolfinx as rb
-from benchmarks.measure import best_times, per_point
+from benchmarks.measure import best_times, peak_memory, per_point
 from rb_dolfinx.runtime.solver import LinearSolver
+
+# Any options keep an image on its mesh. These are what a large mesh gets by default.
+ON_THE_MESH = {"pc_type": "gamg"}
 
 
 def box_problem(physics: str, dim: int, n: int) -> Any:
     """A centred box of half the cell's side, whose material varies over two decades."""
     inside = np.abs((np.arange(n) + 0.5) / n - 0.5) < 0.25
     cell = rb.Cell.from_voxels(np.all(np.meshgrid(*[inside] * dim, indexing="ij"), axis=0))
+    options = {"parameters": {"k": (1, 100)}, "petsc_options": ON_THE_MESH}
     if physics == "conduction":
-        return rb.Conduction(cell, {0: 1, 1: "k"}, parameters={"k": (1, 100)})
+        return rb.Conduction(cell, {0: 1, 1: "k"}, **options)
     solids = {0: rb.Isotropic(E=1, nu=0.3), 1: rb.Isotropic(E="k", nu=0.2)}
-    return rb.Elasticity(cell, solids, parameters={"k": (1, 100)})
+    return rb.Elasticity(cell, solids, **options)
 
 
 def time_petsc() -> list[float]:
@@ -42,11 +45,6 @@ def time_petsc() -> list[float]:
 
     LinearSolver.solve = timed
     return durations
-
-
-def peak_memory() -> float:
-    """This process's peak resident bytes."""
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def main(physics: str, dim: str, n: str, task: str) -> None:

@@ -1,10 +1,16 @@
-"""Timing, and the rows of the report."""
+"""Timing, memory, and the rows of the report."""
 
 from __future__ import annotations
 
+import json
+import resource
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +60,23 @@ def best_times(*actions: Callable[[], object], repeats: int = 5) -> list[float]:
     return times.min(axis=0).tolist()
 
 
+def in_own_process(module: str, *arguments: object, ranks: int = 1) -> dict[str, Any]:
+    """Run a module of this package, and read the JSON that it prints last."""
+    command = ["mpiexec", "-n", ranks, sys.executable, "-m", f"benchmarks.{module}", *arguments]
+    output = subprocess.check_output([*map(str, command)], cwd=Path(__file__).parents[1], text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def resident_memory() -> int:
+    """This process's resident bytes."""
+    return resource.getpagesize() * int(Path("/proc/self/statm").read_text().split()[1])
+
+
+def peak_memory() -> int:
+    """This process's peak resident bytes."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def random_points(ranges: Mapping[str, tuple[float, float]], count: int) -> dict[str, np.ndarray]:
     """Uniform values of each parameter."""
     random = np.random.default_rng(1)
@@ -79,3 +102,9 @@ def evaluation(model: rb.Model, count: int, bounds: bool = True) -> Callable[[],
 def per_point(model: rb.Model, count: int, bounds: bool = True) -> float:
     """The time for each tensor of a batch."""
     return best_times(evaluation(model, count, bounds), repeats=9)[0] / count
+
+
+def tensor_error(tensor: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The error of each entry (i, j), over the reference's √(C_ii C_jj)."""
+    scale = np.sqrt(reference.diagonal())
+    return np.abs(tensor - reference) / np.outer(scale, scale)
