@@ -8,6 +8,8 @@ import pytest
 from helpers import assert_bracket
 from scipy.stats import qmc
 
+import rb_dolfinx as rb
+
 
 @pytest.fixture
 def demo(monkeypatch, tmp_path):
@@ -73,6 +75,33 @@ def test_voxels(demo):
     assert out["deflection"] == pytest.approx(sag, rel=0.05)
     assert out["mean"][0] == pytest.approx(12 * 0.005 * 3.4 * 0.45, rel=0.1)
     assert out["peak"] > 2 * out["mean"][0]
+
+
+@pytest.mark.filterwarnings("ignore:The file gives the voxel")
+def test_scan(demo):
+    out = demo("scan", n=12, tol=3e-2)
+    cell, model, contrast, curve = (out[key] for key in ("cell", "model", "contrast", "curve"))
+    assert cell.lattice == pytest.approx(6 * np.eye(3))
+    assert model.certified
+    assert (curve.lower[:, 0, 0] >= (1 - 3e-2) * curve.tensor[:, 0, 0]).all()
+
+    # Options put this solve on the mesh, which shares no operator with the demo's.
+    solids = {1: rb.Isotropic(E=1, nu=0.3), 2: rb.Isotropic(E=30, nu=0.3)}
+    full = rb.Elasticity(cell, solids, petsc_options={"pc_type": "cholesky"}).solve().tensor
+    assert_bracket(rb.load("results/scan.npz").evaluate({"E": 30.0}), full)
+
+    binder, particles = cell.volume_fractions[1], cell.volume_fractions[2]
+    assert (binder, particles) == pytest.approx((0.62, 0.35), abs=0.04)
+    bulk, shear = 1 / 1.2, 1 / 2.6
+    effective = curve.tensor[:, :3, :3].mean(axis=(1, 2))
+    assert (np.diff(effective) > 0).all()
+    # Voigt's bound holds for the elements too. With pores, Reuss's is zero.
+    assert (effective < bulk * (binder + particles * contrast)).all()
+    # At E = 1, a few pores in one solid: close to Hashin and Shtrikman's upper bound. That is for
+    # the continuum, and the elements may exceed it.
+    solid = binder + particles
+    upper = solid * bulk / (1 + (1 - solid) * 3 * bulk / (4 * shear))
+    assert effective[0] == pytest.approx(upper, rel=0.01)
 
 
 def test_nonperiodic(demo):
