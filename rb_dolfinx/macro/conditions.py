@@ -156,10 +156,13 @@ class Conditions:
         """A Dirichlet value as a function, which `refresh` keeps up to date."""
         what = "A Dirichlet value"
         source = self._coefficient(value, what, space)
-        if isinstance(source, dolfinx.fem.Constant):  # spares the compiler
-            return self._interpolant(
-                lambda x: np.multiply.outer(source.value, np.ones(x.shape[1])), what, space
+        if isinstance(source, dolfinx.fem.Constant) and space.element.interpolation_ident:
+            function = dolfinx.fem.Function(space)
+            shape = (-1, space.dofmap.bs)  # a copy spares the compiler, and a pass over the cells
+            self._refreshers.append(
+                lambda: np.copyto(function.x.array.reshape(shape), source.value)
             )
+            return function
         if isinstance(source, dolfinx.fem.Function) and source.function_space is space:
             return source
         points = space.element.interpolation_points
@@ -219,7 +222,9 @@ class Conditions:
         """The owned ones among facets that must be on the boundary."""
         topology = self._mesh.topology
         facets = facets[facets < topology.index_map(topology.dim - 1).size_local]
-        if anywhere(self._comm, ~np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology))):
+        if anywhere(
+            self._comm, ~np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology), kind="sort")
+        ):
             raise InputError(f"A {kind} condition lists a facet that is not on the boundary.")
         return facets
 

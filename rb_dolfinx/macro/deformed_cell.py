@@ -13,8 +13,8 @@ from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.locator import INSIDE, Located, Locator
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.formulas.program import Program
-from rb_dolfinx.macro.voxel_grid import box_of
-from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.macro.voxel_grid import VoxelLocator, box_of
+from rb_dolfinx.online.fields import LazyFields, VoxelFields
 
 # Points this far into a hole, in units of an element, still count as on its boundary.
 _SKIN = 0.01
@@ -25,16 +25,17 @@ _ANCHORS = 500
 class DeformedCell:
     """The reference cell of a model. Every point may have parameters of its own."""
 
-    def __init__(self, fields: CellFields) -> None:
+    def __init__(self, source: LazyFields) -> None:
+        fields, stored = source.get(), source.stored()
+        self._voxels = VoxelLocator(stored, _SKIN) if isinstance(stored, VoxelFields) else None
         self._fields, self._amplitudes = fields, Program(fields.amplitudes)
         self.geometry = Geometry(
             fields.cell_type, fields.geometry_degree, fields.points, fields.cells
         )
-        self.reference, weights = self.geometry.rule(fields.quadrature_degree)
-        self.weights = self.geometry.weights(self.reference, weights)
+        self._rule = self.geometry.rule(fields.quadrature_degree)
         self._moves = np.ascontiguousarray(fields.displacements.transpose(1, 2, 0))
         self._mirrored = fields.boundary == "mirror"
-        self._basis = np.ascontiguousarray(fields.basis.transpose(1, 2, 0))
+        self._basis = fields.basis.transpose(1, 2, 0)  # too large to copy, for a scan
 
     def amplitudes(self, mu: Values, count: int) -> Array:
         """The shape map's amplitudes, of shape (count, displacements)."""
@@ -50,6 +51,9 @@ class DeformedCell:
 
     def find(self, points: Array, amplitudes: Array) -> tuple[Located, np.ndarray]:
         """Invert the shape map. Also tells which points are solid."""
+        if self._voxels:
+            found = self._voxels.locate(points)
+            return found, found.outside <= _SKIN
         target = self._wrapped(points)
         if not amplitudes.shape[1]:
             found = self._locate(target)
@@ -85,7 +89,7 @@ class DeformedCell:
             self._locate(self._wrapped(start)),
             np.abs(self._fields.lattice).max(),
         )
-        widths = self.weights.sum(axis=1) ** (1 / self.geometry.dim)
+        widths = self._weights.sum(axis=1) ** (1 / self.geometry.dim)
         best, trial, step = start.copy(), start.copy(), np.zeros_like(start)
         distance, active, latest = np.full(len(start), np.inf), np.arange(len(start)), found
         for _ in range(_MAX_STEPS):
@@ -181,6 +185,10 @@ class DeformedCell:
         return reference
 
     @cached_property
+    def _weights(self) -> Array:
+        return self.geometry.weights(*self._rule)
+
+    @cached_property
     def _box(self) -> tuple[Array, Array]:
         return box_of(self._fields)
 
@@ -195,9 +203,9 @@ class DeformedCell:
     @cached_property
     def _mean_moves(self) -> Array:
         moves = self._fields.displacements
-        if self._mirrored:  # the reflections cancel
+        if self._mirrored or not len(moves):  # reflections cancel
             return np.zeros((len(moves), self.geometry.dim))
         sums = [
-            np.tensordot(self.weights, self.geometry.values(d, self.reference), 2) for d in moves
+            np.tensordot(self._weights, self.geometry.values(d, self._rule[0]), 2) for d in moves
         ]
-        return np.reshape(sums, (len(moves), self.geometry.dim)) / self.weights.sum()
+        return np.reshape(sums, (len(moves), self.geometry.dim)) / self._weights.sum()

@@ -25,6 +25,7 @@ from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.model import Model, parts_of
 from rb_dolfinx.online.parts import ModelParts
 from rb_dolfinx.online.rotation import strain_rotation
+from rb_dolfinx.runtime.memory import require_memory
 
 # The strain comes with the stress at little cost, so both are kept if each has fewer entries.
 _SMALL = 2**24
@@ -146,11 +147,16 @@ class LocalFields:
         if names[0] not in self._arrays:
             cells = self._cells
             shape = (len(self.phases), len(cells.reference), *components)
+            needed = 8.0 * len(cells.loads) * math.prod(shape)
+            require_memory(MPI.COMM_SELF, needed, f"The array of local {names[0]}")
             arrays = {name: np.empty((len(cells.loads), *shape)) for name in names}
             for block in cells.blocks():
                 for name, array in arrays.items():
                     target, values = array[block.states, block.elements], self._field(block, name)
-                    for index in np.ndindex(components):  # which keeps the inner loop long
+                    if math.prod(components) > 2:
+                        target[:] = values.transpose(1, 3, 2, 0)
+                        continue
+                    for index in np.ndindex(components):  # an inner loop of two would be slower
                         target[..., *index] = values[index].swapaxes(1, 2)
             self._arrays |= {n: array.reshape(*self._shape, *shape) for n, array in arrays.items()}
         return self._arrays[names[0]]

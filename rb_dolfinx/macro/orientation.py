@@ -11,9 +11,10 @@ import numpy as np
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
-from rb_dolfinx.macro.sources import compiled_field, is_ufl, owned_cells, padded, points_in
+from rb_dolfinx.macro.sources import is_ufl, owned_cells, padded, points_in, require_field
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.rotation import rotation_matrices, strain_rotation
+from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import comm_of, together
 
@@ -29,7 +30,8 @@ class Orientation:
         if is_ufl(source):
             if source.ufl_shape not in _SHAPES:
                 raise InputError(f"{_KINDS}, not of shape {source.ufl_shape}.")
-            self._compiled = compiled_field(mesh, "orientation", source, reference)
+            require_field(mesh, "orientation", source, reference, source.ufl_shape)
+            self._compiled = jit.expression(comm_of(mesh), source, reference)
 
     def __call__(self, cells: np.ndarray | None = None) -> Array:
         """The current rotations, of shape (cells, points, dim, dim). Collective."""

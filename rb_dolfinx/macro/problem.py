@@ -149,7 +149,8 @@ class MacroProblem:
             self.u, residual, conditions, self._supports, symmetric, self._tangent, petsc_options
         )
         self._comm, points = comm_of(mesh), Geometry.of(mesh).rule(self._rule)[0]
-        self._load = jit.expression(self._comm, load, points)
+        volume = abs(ufl.JacobianDeterminant(mesh))
+        self._load = jit.expression(self._comm, ufl.as_vector([*load, volume]), points)
         # The load holds only the interpolant of a callable, so a change would not show there.
         is_callable = callable(temperature) and not is_ufl(temperature)
         self._heat = Sources(mesh, {"temperature": temperature} if is_callable else {}, points)
@@ -372,7 +373,7 @@ class MacroProblem:
         self, parameters: dict[str, Array], correction: Array | None
     ) -> tuple[MacroSolution, _Figures]:
         """The solution as it stands, which ``correction``, if known, would make exact."""
-        geometry = Geometry.of(self._mesh)
+        geometry, (loads, volumes) = Geometry.of(self._mesh), self._at_points()
         solution = MacroSolution(
             parts=parts_of(self._model),
             u=self.u.copy(),
@@ -382,22 +383,23 @@ class MacroProblem:
             turns=self._field.turns,
             data=self._conditions.data(),
             result=self.field.result,
-            loads=self._loads(),
-            weights=geometry.weights(*geometry.rule(self._rule)),
+            loads=loads,
+            weights=volumes * geometry.rule(self._rule)[1],
         )
         bound = np.inf
         if correction is not None and not self._fault:
             exact = solution.loads
             if anywhere(self._comm, correction):
                 with self._equations.shifted(correction):
-                    exact = self._loads()
+                    exact = self._at_points()[0]
             bound = solution.error_bound(exact)
         worst = np.inf if self._fault else self.field.max_relative_bound
         return solution, _Figures(solution.energy_norm(), bound, worst)
 
-    def _loads(self) -> Array:
-        """The strain, and the temperature if there is one, at this rank's quadrature points."""
-        return self._load.eval(self._mesh, owned_cells(self._mesh))
+    def _at_points(self) -> tuple[Array, Array]:
+        """The loads of the cell, and the Jacobian's determinant, at this rank's points."""
+        values = self._load.eval(self._mesh, owned_cells(self._mesh))
+        return values[..., :-1], values[..., -1]
 
     def _require_unchanged(self) -> MacroSolution:
         """Values between the quadrature points come from the user's objects, as they are now."""
@@ -407,7 +409,7 @@ class MacroProblem:
             ("The mesh", Geometry.of(self._mesh).points, solution.geometry.points),
             *((f"The parameter {n!r}", parameters[n], v) for n, v in solution.parameters.items()),
             *(("The temperature", values, solution.heat[n]) for n, values in self._heat().items()),
-            ("The temperature", self._loads(), solution.loads),
+            ("The temperature", self._at_points()[0], solution.loads),
             ("The orientation", self._field.current_turns(), solution.turns),
         ]
         for what, current, solved in pairs:

@@ -117,7 +117,7 @@ def reconstruct(
         raise InputError(f"u must be a DOLFINx function of shape {shape} in {kinematics.dim}D.")
     if temperature is not None:
         require_thermal(kinematics)
-    cell, mesh = DeformedCell(parts.fields.get()), u.function_space.mesh
+    cell, mesh = DeformedCell(parts.fields), u.function_space.mesh
     period, comm = epsilon * np.abs(parts.fields.get().lattice).max(), comm_of(mesh)
     extent = (largest(comm, mesh.geometry.x, 0) - smallest(comm, mesh.geometry.x, 0)).max()
     if period < 1e-7 * extent:

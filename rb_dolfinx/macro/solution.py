@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -19,6 +19,9 @@ from rb_dolfinx.macro.peaks import peak_stresses
 from rb_dolfinx.online.parts import ModelParts
 from rb_dolfinx.online.result import Result, energies_of
 from rb_dolfinx.runtime.parallel import comm_of, together, total
+
+# So many points at a time stay in the cache.
+_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,13 @@ class MacroSolution:
 
     def error_bound(self, exact: Array) -> float:
         """The bound, given the loads that an exact linear solver would have found. Collective."""
-        result = self.result
-        bound = self._root_integral(energies_of(result).stress_error(exact))
+        result, energies = self.result, energies_of(self.result)
+        density, step = np.empty(self.weights.shape), max(1, _CHUNK // self.weights.shape[1])
+        for start in range(0, len(density), step):
+            span = slice(start, start + step)
+            part = replace(energies, upper=energies.upper[span], gap=energies.known_gap[span])
+            density[span] = part.stress_error(exact[span])
+        bound = self._root_integral(density)
         if exact is self.loads:
             return bound
         miss = (exact - self.loads)[..., : self.parts.kinematics.strains]

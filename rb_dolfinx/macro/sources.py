@@ -68,7 +68,14 @@ class Sources:
         if not isinstance(sources, Mapping):
             raise InputError(f"Expected a mapping from parameter names to fields, not {sources!r}.")
         self._mesh, self._reference = mesh, reference
-        self._compiled = {n: self._compile(n, s) for n, s in sources.items() if is_ufl(s)}
+        expressions = {n: s for n, s in sources.items() if is_ufl(s)}
+        for name, source in expressions.items():
+            require_field(mesh, name, source, reference, ())
+        # One kernel for all compiles, loads and runs several times faster than one for each.
+        self._names, self._compiled = list(expressions), None
+        if expressions:
+            stacked = ufl.as_vector([*expressions.values()])
+            self._compiled = jit.expression(comm_of(mesh), stacked, reference)
         self._plain = {n: s for n, s in sources.items() if not is_ufl(s)}
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         self.shape = (owned, len(reference))
@@ -77,26 +84,27 @@ class Sources:
         """The current values, of shape (cells, points). By default on all owned cells."""
         mesh = self._mesh
         cells = owned_cells(mesh) if cells is None else cells
-        values = {name: expression.eval(mesh, cells) for name, expression in self._compiled.items()}
+        values: dict[str, Array] = {}
+        if self._compiled:
+            columns = self._compiled.eval(mesh, cells).reshape(-1, len(self._names)).T
+            values |= zip(self._names, columns, strict=True)
         if self._plain:
             points = points_in(mesh, cells, self._reference)
             with user_code(comm_of(mesh)):
                 values |= {name: call(name, source, points) for name, source in self._plain.items()}
         return {name: array.reshape(len(cells), self.shape[1]) for name, array in values.items()}
 
-    def _compile(self, name: str, source: Any) -> dolfinx.fem.Expression:
-        if source.ufl_shape:
-            raise InputError(f"The field {name!r} must be a scalar on the macro mesh.")
-        return compiled_field(self._mesh, name, source, self._reference)
 
-
-def compiled_field(
-    mesh: dolfinx.mesh.Mesh, name: str, source: Any, reference: Array
-) -> dolfinx.fem.Expression:
-    """A user's UFL expression, ready for the reference points. Collective."""
-    if ufl.algorithms.extract_arguments(source) or not lives_on(source, mesh):
-        kind = "matrix" if source.ufl_shape else "scalar"
+def require_field(
+    mesh: dolfinx.mesh.Mesh, name: str, source: Any, reference: Array, shape: tuple[int, ...]
+) -> None:
+    """Refuse a UFL expression that has no real values of this shape at the reference points."""
+    usable = source.ufl_shape == shape and not ufl.algorithms.extract_arguments(source)
+    if not usable or not lives_on(source, mesh):
+        kind = "matrix" if shape else "scalar"
         raise InputError(f"The field {name!r} must be a {kind} on the macro mesh.")
+    if (dtype := np.dtype(getattr(source, "dtype", np.float64))) != np.float64:
+        raise InputError(f"The field {name!r} must hold real numbers of type float64, not {dtype}.")
     for function in ufl.algorithms.extract_coefficients(source):
         if function.ufl_element().is_quadrature:
             own = function.ufl_element().custom_quadrature()[0]
@@ -105,4 +113,3 @@ def compiled_field(
                     f"The field {name!r} holds a quadrature function, which has no values at "
                     "the points needed here. Interpolate it into a Lagrange or DG space."
                 )
-    return jit.expression(comm_of(mesh), source, reference)

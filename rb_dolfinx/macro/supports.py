@@ -120,6 +120,8 @@ class Supports:
 
     def _rigid_modes(self) -> Array:
         comm, owned = self._comm, self._space.dofmap.index_map.size_local
+        if not self._kinematics.has_rotations:  # constants need no coordinates
+            return self._kinematics.rigid_modes(np.zeros((owned, self._kinematics.dim)))
         axes = self._space.tabulate_dof_coordinates()[:owned, : self._kinematics.dim].T.copy()
         low, high = smallest(comm, axes, axis=1), largest(comm, axes, axis=1)
         return self._kinematics.rigid_modes((axes.T - (low + high) / 2) / (high - low).max())

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
+from rb_dolfinx.cell.locator import Located
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
-from rb_dolfinx.online.fields import CellFields
+from rb_dolfinx.online.fields import CellFields, VoxelFields
 
 _SLACK = 1e-6
 _NOT_VOXELS = "Only a cell of equal, upright voxels fits a .vti file, and this one {}. Write .vtu."
@@ -51,6 +53,36 @@ class VoxelGrid:
         if np.abs(steps - nodes).max() > _SLACK or not is_box.all():
             raise not_voxels("has elements of other shapes or sizes")
         return tuple(low.astype(int).T)
+
+
+class VoxelLocator:
+    """Finds the elements of an image by arithmetic, with a few bytes a voxel.
+
+    Args:
+        skin: Points this far into the void, in voxels, go to the solid beside them.
+    """
+
+    def __init__(self, voxels: VoxelFields, skin: float) -> None:
+        self._solid, self._skin = voxels.regions < len(voxels.phases), skin
+        self._spacing = voxels.sides / self._solid.shape
+        self._repeats = voxels.boundary != "mirror"
+        self._elements = np.cumsum(self._solid, dtype=np.min_scalar_type(self._solid.size))
+
+    def locate(self, points: Array) -> Located:
+        """The element of each point. Those in the void are infinitely far outside."""
+        places, shape = points / self._spacing, np.array(self._solid.shape)
+        count, dim = points.shape
+        found = Located(np.zeros(count, int), np.zeros_like(places), np.full(count, np.inf))
+        for shift in [(0.0,) * dim, *itertools.product([-self._skin, self._skin], repeat=dim)]:
+            lost = np.flatnonzero(found.outside)
+            voxels = np.floor(places[lost] + shift).astype(int)
+            voxels = voxels if self._repeats else np.clip(voxels, 0, shape - 1)
+            flat = np.ravel_multi_index(voxels.T, self._solid.shape, mode="wrap")
+            solid = self._solid.flat[flat]
+            hit = lost[solid]
+            found.cells[hit], found.outside[hit] = self._elements[flat[solid]] - 1, 0.0
+            found.reference[hit] = places[hit] - voxels[solid]
+        return found
 
 
 def not_voxels(reason: str) -> InputError:

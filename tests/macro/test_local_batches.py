@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 import rb_dolfinx as rb
 from rb_dolfinx.files.vtk import read_vtk_image
 from rb_dolfinx.macro import local_blocks
+from rb_dolfinx.online.fields import VoxelFields
+from rb_dolfinx.online.model import parts_of
 
 SAMPLE = np.array([[0, 1, 0, 0], [1, 1, 0, 0], [0, 0, 0, 1]])
 SOLIDS = {0: rb.Isotropic(E=1.0, nu=0.3, alpha=0.1), 1: rb.Isotropic(E=7.0, nu=0.2, alpha=0.4)}
@@ -102,6 +104,43 @@ def test_other_cells_fit_no_image(tmp_path):
     for cell, message in [(triangles, "triangle elements"), (rb.Cell(mesh), "other shapes")]:
         with pytest.raises(rb.InputError, match=message):
             rb.localize(rb.Conduction(cell, {0: 1.0}), None, [1, 0]).write(tmp_path / "cell.vti")
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "mirror"])
+def test_reconstruction_in_an_image_finds_the_local_fields(boundary, monkeypatch):
+    monkeypatch.setattr("rb_dolfinx.fullorder.choice._mesh_advantage", lambda *_: None)
+    labels = np.zeros((4, 3, 5), int)
+    labels[0, 1, 1:3], labels[2, 2] = 2, 1
+    cell = rb.Cell.from_voxels(labels, size=(4, 3, 5), void=2, boundary=boundary)
+    model = rb.train(rb.Conduction(cell, {0: 1.0, 1: 5.0}), tol=1e-9)
+    assert isinstance(parts_of(model).fields.stored(), VoxelFields)
+    mesh = meshes.create_box(MPI.COMM_WORLD, [[-9] * 3, [9] * 3], [1] * 3)
+    u = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    u.interpolate(lambda x: x[0] + 2 * x[2])
+    local = rb.localize(model, None, [1, 0, 2])
+    fine = rb.reconstruct(model, u, None, local.points.reshape(-1, 3) - [8, 0, 0], epsilon=1)
+    assert_allclose(fine.gradient, local.strain.reshape(-1, 3), rtol=1e-9, atol=1e-10)
+    near_the_hole = [[0.5, 1.5, 1.0], [0.5, 1.5, 1.1], [0.0, 1.5, 1.5], [4.0, 1.5, 1.5]]
+    solid = rb.reconstruct(model, u, None, near_the_hole, epsilon=1).solid
+    assert solid.tolist() == [True, False, boundary == "periodic", True]
+
+
+def test_a_mirrored_mesh_under_a_shape_map():
+    """A sample of two layers, reflected, is a laminate of twice the period."""
+    mesh = meshes.create_rectangle(MPI.COMM_WORLD, [[1, 1], [2, 2]], [2, 2])
+    cells = np.arange(8, dtype=np.int32)
+    lower = (meshes.compute_midpoints(mesh, 2, cells)[:, 1] < 1.5).astype(np.int32)
+    cell = rb.Cell(mesh, meshes.meshtags(mesh, 2, cells, lower), boundary="mirror")
+    shape = rb.Breakpoints({1: {1.5: "1 + f"}})
+    problem = rb.Conduction(cell, {0: 1.0, 1: 4.0}, parameters={"f": (0.1, 0.9)}, shape=shape)
+    u = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    u.interpolate(lambda x: x[0] + x[1])
+    x = np.random.default_rng(0).uniform(1, 2, (200, 2))
+    fine = rb.reconstruct(rb.train(problem, tol=1e-9), u, {"f": 0.2}, x, epsilon=0.3)
+    height = (x[:, 1] / 0.3) % 2 - 1  # above the middle of the stiff layer
+    inner = 0.2 * (1 / 4 / 0.85 - 1)
+    corrector = np.interp(height, [-1, -0.2, 0.2, 1], [0, -inner, inner, 0])
+    assert_allclose(fine.value, x.sum(axis=1) + 0.3 * corrector, rtol=1e-8)
 
 
 @pytest.mark.parametrize("elastic", [False, True])

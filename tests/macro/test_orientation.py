@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 import rb_dolfinx as rb
 
@@ -80,6 +81,23 @@ def test_turning_the_whole_part_turns_every_field(elastic_layers, tmp_path):
     arrays = meshio.read(tmp_path / "part.vtu").cell_data
     assert_allclose(arrays["peak_stress_0"][0], old.peak_stress()[0], rtol=1e-8)
     assert_allclose(arrays["axis_y1"][0][5, :2], frame[:, 1], rtol=1e-12)
+
+
+def test_layers_turned_in_space():
+    model = rb.train(rb.library.laminate(dim=3), tol=1e-9)
+    mesh, gradient = meshes.create_unit_cube(MPI.COMM_WORLD, 1, 1, 1), np.array([1.0, -2.0, 0.5])
+    frame = Rotation.from_rotvec([0.3, -0.8, 0.5]).as_matrix()
+    held = [(lambda x: True, lambda x: gradient @ x)]
+    problem = rb.MacroProblem(
+        model, mesh, MU, orientation=fem.Constant(mesh, frame), dirichlet=held
+    )
+    problem.solve()
+    normal, across = frame[:, 2], gradient @ frame[:, 2]
+    flux = 2 * gradient - 0.5 * across * normal
+    assert_allclose(problem.reaction(lambda x: x[1] > 1 - 1e-9), flux[1], rtol=1e-8)
+    assert_allclose(problem.localize([0.2, 0.3, 0.4]).stress @ normal, 1.5 * across, rtol=1e-8)
+    peak = np.linalg.norm(3 * gradient - 1.5 * across * normal)
+    assert_allclose(problem.peak_stress()[1], peak, rtol=1e-8)
 
 
 def test_newton_stays_quadratic(layers):

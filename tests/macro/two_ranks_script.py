@@ -48,11 +48,11 @@ def resident_bytes():
 
 def growth(action):
     sizes = []
-    for _ in range(8):
+    for _ in range(16):  # the allocator settles during the first few
         action()
         gc.collect()
         sizes.append(resident_bytes())
-    return np.median(np.diff(sizes))
+    return comm.allreduce(np.median(np.diff(sizes)), MPI.MAX)  # so that the ranks fail together
 
 
 expected = heated(6).solve().x.array
