@@ -101,7 +101,7 @@ def difference(folder, model, mesh, degree=None, *, pull=0.01, temperature=0.0):
     heat = {"temperature": temperature} if elastic else {}
     problem = rb.MacroProblem(model, mesh, graded(mesh), dirichlet=ends, degree=degree, **heat)
     u = problem.solve()
-    export_field(folder / "part.inp", problem.field, degree=degree)
+    problem.export(folder / "part.inp")
     if elastic:
         moved = "".join(f"XMAX, {i}, {i}, {value:.12e}\n" for i, value in enumerate(end, 1))
         step = f"*Static\n*Boundary\nXMIN, 1, {dim}\n{moved}*Temperature\nNALL, {temperature}"
@@ -150,7 +150,7 @@ def test_curved_parts(tmp_path, shape):
     field = rb.EffectiveField(
         model_of("conduction", dim), mesh, graded(mesh), degree=2 if simplex else 4
     )
-    export_field(tmp_path / "part.inp", field)
+    field.export(tmp_path / "part.inp")
     step = "*Heat Transfer, steady state\n*Boundary\nXMIN, 11, 11, 0.\n*Dflux\nEALL, BF, 1."
     theirs = solve(tmp_path, "*Include, input=part.inp", step, "NT")
 
@@ -174,7 +174,7 @@ def test_curved_parts(tmp_path, shape):
 def test_our_reader_finds_the_mesh_with_positive_cells(tmp_path, shape, curved):
     mesh = curved_box(shape) if curved else box(shape)
     field = rb.EffectiveField(model_of("conduction", dimension(shape)), mesh, graded(mesh))
-    export_field(tmp_path / "part.inp", field)
+    field.export(tmp_path / "part.inp")
     data, ours = read_mesh(tmp_path / "part.inp"), Geometry.of(mesh)
     read = Geometry(data.cell_type, data.degree, data.points, data.cells)
     assert (read.cell_type, read.degree, len(read.points)) == (shape, ours.degree, len(ours.points))
@@ -193,7 +193,7 @@ def test_our_reader_finds_the_mesh_with_positive_cells(tmp_path, shape, curved):
 
 def test_an_element_gets_its_mean_and_equal_ones_share_it(tmp_path, layers):
     mu = {"fraction": 0.5, "sigma": lambda x: 1 + 3 * x[0] ** 2}
-    export_field(tmp_path / "part.inp", rb.EffectiveField(layers, box("quadrilateral", 3), mu))
+    rb.EffectiveField(layers, box("quadrilateral", 3), mu).export(tmp_path / "part.inp")
     text = (tmp_path / "part.inp").read_text()
     along_layers = [values[0] for values in blocks(text, "Conductivity")]
     np.testing.assert_allclose(along_layers, 1 + np.array([1, 7, 19]) / 18, rtol=1e-9)
@@ -206,7 +206,7 @@ def test_an_element_gets_its_mean_and_equal_ones_share_it(tmp_path, layers):
 @pytest.mark.parametrize("physics", ["conduction", "elasticity"])
 def test_a_deck_avoids_what_the_two_programs_read_differently(tmp_path, physics):
     mesh = box("hexahedron")
-    export_field(tmp_path / "part.inp", rb.EffectiveField(model_of(physics, 3), mesh, graded(mesh)))
+    rb.EffectiveField(model_of(physics, 3), mesh, graded(mesh)).export(tmp_path / "part.inp")
     text = (tmp_path / "part.inp").read_text()
     assert re.findall(r"^\*(?:Conductivity|Expansion), type=(.*)", text, re.M) == ["ORTHO"] * 8
 
@@ -245,21 +245,21 @@ def test_refusals_leave_the_old_file(tmp_path, layers):
     path.write_text("old")
     field = rb.EffectiveField(layers, mesh, mu)
     with pytest.raises(rb.InputError, match=r"must end in \.inp"):
-        export_field(tmp_path / "part.vtu", field)
+        field.export(tmp_path / "part.vtu")
     with pytest.raises(rb.FileError, match="Cannot write"):
-        export_field(tmp_path / "missing" / "part.inp", field)
+        field.export(tmp_path / "missing" / "part.inp")
     with pytest.raises(rb.InputError, match="degree"):
         export_field(path, field, degree=0)
     unsolved = rb.MacroProblem(layers, mesh, mu, dirichlet=[(lambda x: x[0] < 1e-9, 0.0)])
     with pytest.raises(rb.InputError, match=r"call solve\(\)"):
-        export_field(path, unsolved.field)
+        unsolved.export(path)
     with pytest.raises(rb.InputError, match="fits no element in 3D"):
-        export_field(path, rb.EffectiveField(layers, box("hexahedron"), mu))
+        rb.EffectiveField(layers, box("hexahedron"), mu).export(path)
     energies = energies_of(field.result)
     for fault, matrix in (("singular", [[1, 0], [0, 0]]), ("non-symmetric", [[1, 1], [0, 1]])):
         upper = energies.upper.copy()
         upper[-1] = matrix
         field.result = Result(replace(energies, upper=upper))
         with pytest.raises(rb.InputError, match=fault):
-            export_field(path, field)
+            field.export(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
