@@ -235,6 +235,22 @@ def test_the_first_refused_point_is_named_and_texts_stay_text(tmp_path):
         assert np.isnan(tensor[1:]).all()
 
 
+def test_numbers_that_are_not_finite_are_exported_as_c(tmp_path):
+    parts, widest = parts_of(model_of("kinked")), np.finfo(float).max
+    # The margins of these ranges overflow.
+    model = rb.Model(replace(parts, ranges=Ranges({"ν": (0, widest), "b": (-widest, 0)})))
+    with np.errstate(over="ignore"):
+        status, tensor, _ = Exported(model, tmp_path)("evaluate", [[1.0, -0.5]], (2, 2), None)
+    assert status == 0
+    assert_same(tensor[0], model.evaluate({"ν": 1, "b": -0.5}).tensor, 1)
+
+    guard = Guard(parse("1 + ν", scope_of(["ν"])), ["a file's message", "that is no text"])
+    reduced = replace(parts.reduced, interpolation_error=np.nan, guards=[guard])
+    (folder := tmp_path / "damaged").mkdir()
+    call = Exported(rb.Model(replace(parts, reduced=reduced)), folder, "clang")
+    assert call("evaluate", [[1.0, -0.5]], (2, 2), None)[0] == 1
+
+
 def test_exported_code_has_no_state_and_needs_only_libm(tmp_path):
     model_of("thermal").export(tmp_path / "cell.c")
     run("gcc", "-fno-pic", "-fno-stack-protector", "-c", "cell.c", cwd=tmp_path)

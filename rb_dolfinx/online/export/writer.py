@@ -21,6 +21,8 @@ from rb_dolfinx.online.parts import ModelParts
 # All but these could end a comment, continue a line, form a trigraph or upset a compiler.
 _UNSAFE_IN_COMMENT = re.compile(r"[^A-Za-z0-9 _.,:;'\"()\[\]{}<>=+-]")
 _NUMBERS_IN_A_LINE = {"double": 4, "int": 16}
+# Python's spelling of these is no number in C.
+_NOT_FINITE = {"inf": "HUGE_VAL", "-inf": "-HUGE_VAL", "nan": "NAN"}
 
 
 def export_model(path: PathLike, parts: ModelParts) -> None:
@@ -72,7 +74,7 @@ class _Tables:
     def value(self, name: str, value: Record | np.ndarray | float | None) -> str:
         """The C expression for a field. What it points to gets ``name``, if it has none yet."""
         if isinstance(value, int | float):
-            return repr(value)
+            return _literal(value)
         if value is None or (isinstance(value, np.ndarray) and not value.size):
             return "0"
         if id(value) not in self._known:
@@ -85,7 +87,7 @@ class _Tables:
 
     def _array(self, name: str, array: np.ndarray) -> str:
         kind = "double" if array.dtype.kind == "f" else "int"
-        items, width = list(map(repr, array.ravel().tolist())), _NUMBERS_IN_A_LINE[kind]
+        items, width = list(map(_literal, array.ravel().tolist())), _NUMBERS_IN_A_LINE[kind]
         lines = ",\n".join(", ".join(items[i : i + width]) for i in range(0, len(items), width))
         self.definitions.append(f"static const {kind} {name}_data[] = {{\n{lines}\n}};")
         return f"{name}_data"
@@ -100,10 +102,15 @@ class _Tables:
         return f"&{name}_table"
 
 
+def _literal(number: float) -> str:
+    text = repr(number)
+    return _NOT_FINITE.get(text, text)
+
+
 def _descriptions(parts: ModelParts) -> dict[str, str]:
     """What the header's comment says about this model."""
     ranges = [f"{name} in [{low!r}, {high!r}]" for name, (low, high) in parts.ranges.items()]
-    faults = list(dict.fromkeys(guard.message for guard in parts.reduced.guards))
+    faults = list(dict.fromkeys(str(guard.message) for guard in parts.reduced.guards))
     remarks = [f"Its bracket is {'certified' if parts.training.certified else 'an estimate'}."]
     if parts.bracket_fault:
         remarks = ["Its stored bracket is false, so lower and bound must be null."]
