@@ -19,7 +19,7 @@ from rb_dolfinx.files.raw_mesh import Integers
 from rb_dolfinx.files.topology import NODES
 from rb_dolfinx.online.cards import Constants, require_material
 from rb_dolfinx.online.result import energies_of
-from rb_dolfinx.runtime.parallel import comm_of, gathered, notify, together
+from rb_dolfinx.runtime.parallel import comm_of, gathered, notify, together, total
 
 if TYPE_CHECKING:
     from rb_dolfinx.macro.field import EffectiveField
@@ -36,6 +36,10 @@ _SHARED_BITS = 40
 # CalculiX makes a plane element a solid of thickness 1, which loses digits if it is much wider
 # than this. The third axis of such a part is softened to make up for it.
 _WIDEST = 100.0
+# CalculiX takes a smaller Jacobian determinant for a negative one, whatever the units.
+_LEAST_JACOBIAN = 1e-20
+# Its determinant over ours: its reference cells differ, and plane ones become solids.
+_JACOBIAN_SHARE = {"triangle": 1 / 2, "quadrilateral": 1 / 8, "tetrahedron": 1, "hexahedron": 1 / 8}
 
 
 def export_field(path: PathLike, field: EffectiveField, *, degree: int | None = None) -> None:
@@ -56,7 +60,8 @@ def export_field(path: PathLike, field: EffectiveField, *, degree: int | None = 
     degree = geometry.degree if degree is None else degree
     require_whole("degree", degree, 1)
 
-    weights = geometry.weights(*geometry.rule(field.dx.metadata()["quadrature_degree"]))
+    reference, rule = geometry.rule(field.dx.metadata()["quadrature_degree"])
+    weights = geometry.weights(reference, rule)
     with together(comm):
         if not weights.any(axis=1).all():
             raise InputError("The mesh has a cell without volume.")
@@ -69,6 +74,13 @@ def export_field(path: PathLike, field: EffectiveField, *, degree: int | None = 
         notify(comm, f"Abaqus and CalculiX have no elements of order {degree}; the deck has 2.")
     elif degree < geometry.degree:
         notify(comm, "The deck has elements of order 1, so curved sides become straight.")
+    jacobians = _JACOBIAN_SHARE[geometry.cell_type] * weights / rule
+    if tiny := int(total(comm, (jacobians < _LEAST_JACOBIAN).any(axis=1).sum())):
+        notify(
+            comm,
+            f"{tiny} elements are too small for CalculiX, which will report a nonpositive "
+            "Jacobian. Give the part in a smaller unit of length, and the materials to match.",
+        )
 
     vertices, positions = _local_elements(mesh, geometry, quadratic=degree > 1)
     vertices, positions, laws = (gathered(comm, array) for array in (vertices, positions, laws))

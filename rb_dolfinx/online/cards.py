@@ -154,8 +154,8 @@ def require_material(physics: str, tensors: Array) -> None:
         raise InputError("The tensor is non-symmetric; Abaqus and CalculiX take symmetric ones.")
     if (np.linalg.eigvalsh(tensors)[..., :1, None] <= noise).any():
         raise InputError(
-            "The tensor is singular: the cell carries nothing under some load. Abaqus and "
-            "CalculiX need a positive definite one."
+            "The tensor is singular or nearly so: under some load the cell carries less than "
+            f"{_NOISE:g} of its largest entry. Abaqus and CalculiX need a positive definite one."
         )
 
 

@@ -1,6 +1,7 @@
 """Graded parts as input decks, solved by CalculiX and read back."""
 
 import re
+import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -140,6 +141,23 @@ def test_plane_stress_too(tmp_path):
 def test_in_other_units(tmp_path, shape, degree, unit, length, physics):
     model, mesh = model_of(physics, dimension(shape), "strain", unit), box(shape, length=length)
     assert difference(tmp_path, model, mesh, degree, temperature=2.0) < PRINTED
+
+
+@needs_ccx
+@pytest.mark.parametrize(
+    ("shape", "least"),
+    [("triangle", 1.42e-10), ("quadrilateral", 2.83e-10)]
+    + [("tetrahedron", 2.16e-7), ("hexahedron", 4.31e-7)],
+)
+def test_a_notice_comes_where_calculix_finds_elements_too_small(tmp_path, shape, least):
+    model = model_of("conduction", dimension(shape))
+    with warnings.catch_warnings(action="error", category=rb.Notice):
+        assert difference(tmp_path, model, box(shape, length=2.04 * least)) < PRINTED
+    with (
+        pytest.warns(rb.Notice, match="too small for CalculiX"),
+        pytest.raises(AssertionError, match="nonpositive jacobian"),
+    ):
+        difference(tmp_path, model, box(shape, length=1.96 * least))
 
 
 @needs_ccx
