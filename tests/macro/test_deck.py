@@ -146,8 +146,12 @@ def test_in_other_units(tmp_path, shape, degree, unit, length, physics):
 @needs_ccx
 @pytest.mark.parametrize(
     ("shape", "least"),
-    [("triangle", 1.42e-10), ("quadrilateral", 2.83e-10)]
-    + [("tetrahedron", 2.16e-7), ("hexahedron", 4.31e-7)],
+    [
+        ("triangle", 1.42e-10),
+        ("quadrilateral", 2.83e-10),
+        ("tetrahedron", 2.16e-7),
+        ("hexahedron", 4.31e-7),
+    ],
 )
 def test_a_notice_comes_where_calculix_finds_elements_too_small(tmp_path, shape, least):
     model = model_of("conduction", dimension(shape))
