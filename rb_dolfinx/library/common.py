@@ -33,8 +33,13 @@ def shaped_problem(
     parameters: Parameters | None,
     degree: int,
     plane: str,
+    *,
+    slender: bool = False,
 ) -> Conduction | Elasticity:
-    """The problem with the shape's ranges, and the user's materials or the default ones."""
+    """The problem with the shape's ranges, and the user's materials or the default ones.
+
+    Multigrid is slow on ``slender`` parts that bend, so their elasticity is factorized.
+    """
     if physics not in ("conduction", "elasticity"):
         raise InputError(f"physics must be 'conduction' or 'elasticity', not {physics!r}.")
     if physics == "conduction" and plane != "strain":
@@ -53,7 +58,8 @@ def shaped_problem(
     options["parameters"] = {**ranges, **own, **given}
     if physics == "conduction":
         return Conduction(cell, materials, **options)
-    return Elasticity(cell, materials, plane=plane, **options)
+    solver = {"pc_type": "cholesky"} if slender else None
+    return Elasticity(cell, materials, plane=plane, petsc_options=solver, **options)
 
 
 def coincident(points: Array) -> tuple[np.ndarray, np.ndarray]:

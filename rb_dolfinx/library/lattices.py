@@ -32,6 +32,11 @@ _LIMITS = {
     "octet truss": (0.01, 0.5),
     "bcc truss": (0.01, 0.5),
 }
+# The side of a skeleton's core, in units of its radius.
+_CORE = 0.55
+# A truss's stress is singular in its creases. By this power, its elements shrink towards the joints
+# and towards the surface.
+_CREASE_GRADING = 2.3
 
 
 def tpms(
@@ -52,7 +57,9 @@ def tpms(
     ``density``. The skeletal primitive adds a harmonic to g, without which it would fall apart
     below a density of 0.21. The mesh covers one primitive period, which need not be the cube.
 
-    The bracket is estimated, not certified, and leaves out the mesh's error. Collective.
+    The bracket is estimated, not certified, and leaves out the mesh's error. For densities of 0.1
+    to 0.4, the default mesh's moduli are within 2% for a sheet, where ``n=4`` gives 1%, and within
+    1% for a skeleton. Its conductivity is within 0.5%. Collective.
 
     Args:
         physics: "conduction" or "elasticity".
@@ -80,12 +87,16 @@ def tpms(
         rays = solids.sheet_rays(net, _SHEETS[surface], n, math.ceil(n / 3))
         family = solids.Sublevels(lambda y: np.abs(_SHEETS[surface](y)))
     else:
-        grading = -0.5 if surface == "diamond" else 0.0  # towards its thin necks
-        rays = net.filled(n, math.ceil(n / 4), core=0.55, grading=grading)
+        # The diamond's elements are shortest in its thin necks.
+        heights = 1 - np.linspace(1, 0, n + 1) ** (1.5 if surface == "diamond" else 1)
+        across = math.ceil(n / 4)
+        rays = net.filled(heights, np.linspace(_CORE, 1, across + 1), across)
         family = solids.Sublevels(lambda y: -_SKELETONS[surface](y))
     cell, shape = thickening(comm, net.lattice, rays, family, *ends)
     ranges = {"density": density}
-    return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, "strain")
+    return shaped_problem(
+        physics, cell, shape, ranges, materials, parameters, degree, "strain", slender=True
+    )
 
 
 def truss(
@@ -104,7 +115,9 @@ def truss(
     The radius gives the solid fraction ``density``, with the joints counted once. The mesh covers
     one primitive period: a joint, and half of each of its struts.
 
-    The bracket is estimated, not certified, and leaves out the mesh's error. Collective.
+    The bracket is estimated, not certified, and leaves out the mesh's error. For densities of 0.1
+    to 0.4, the default mesh's moduli are up to 1.5% too high for the octet and 4% for bcc; ``n=6``
+    and ``n=8`` give about 1%. Its conductivity is within 0.5%. Collective.
 
     Args:
         physics: "conduction" or "elasticity".
@@ -126,11 +139,14 @@ def truss(
     _require_choice("topology", topology, ("octet", "bcc"))
     require_whole("n", n, 2)
     ends, net = _density_range(density, f"{topology} truss"), NETS[topology]
-    # The stress is singular in the creases, so elements are small at the joints and the surface.
-    rays = net.filled(n, math.ceil(n / 6), core=0.8, grading=0.7)
+    heights = np.linspace(0, 1, n + 1) ** _CREASE_GRADING
+    radii = 1 - np.linspace(1, 0, n // 2 + 2)[1:] ** _CREASE_GRADING
+    rays = net.filled(heights, radii, math.ceil(n / 6))
     cell, shape = thickening(comm, net.lattice, rays, solids.Cylinders(), *ends)
     ranges = {"density": density}
-    return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, "strain")
+    return shaped_problem(
+        physics, cell, shape, ranges, materials, parameters, degree, "strain", slender=True
+    )
 
 
 def _require_choice(name: str, value: object, choices: Collection[str]) -> None:

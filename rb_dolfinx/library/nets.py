@@ -57,18 +57,28 @@ class Net:
     lattice: Array
     joints: Array
 
-    def filled(self, along: int, across: int, core: float, grading: float) -> Rays:
-        """A mesh of the struts' inside.
+    def filled(self, heights: Array, radii: Array, across: int) -> Rays:
+        """A mesh of the struts' inside: in each sector a core, and layers around it.
 
         Args:
-            along: The number of elements along half a strut.
-            across: The number along a side of a sector's core, and from there to the surface.
-            core: The length of that side, in units of the radius.
-            grading: By what share the elements at a joint are shorter than the mean.
+            heights: Where the elements end along half a strut, from 0 at the joint to 1.
+            radii: Where the core and each layer end, in units of the radius. The last is 1.
+            across: The number of elements along a side of the core.
         """
-        angle = 2 * np.pi / len(self._halves[0].spokes)
-        turn, depths, height = _sector(angle, along, across, core)
-        return self.rays(turn, height * (1 - grading * (1 - height)), depths)
+        angle, side = 2 * np.pi / len(self._halves[0].spokes), radii[0]
+        corners = np.array([0, side, side, side + _CORNER * (1 - side)], complex)
+        corners *= np.exp(1j * angle * np.array([0, 0, 1, 0.5]))
+
+        def core(u: Array, v: Array) -> np.ndarray:
+            return tabulate("quadrilateral", 1, np.c_[u, v])[0] @ corners
+
+        u, v, inner_height = block(across, across, len(heights) - 1)
+        layer, around, outer_height = block(len(radii) - 1, 2 * across, len(heights) - 1)
+        rim = core(np.minimum(2 - 2 * around, 1), np.minimum(2 * around, 1))
+        outwards = (_spaced(layer, radii) - side) / (1 - side)
+        section = np.r_[core(u, v), (1 - outwards) * rim + outwards * np.exp(1j * angle * around)]
+        height = _spaced(np.r_[inner_height, outer_height], heights)
+        return self.rays(np.angle(section) / angle, height, np.abs(section))
 
     def rays(self, turn: Array, height: Array, depths: Array) -> Rays:
         """The same nodes in every sector. ``turn`` runs from 0 to 1, as ``height`` does."""
@@ -140,20 +150,9 @@ def _nearest(axis: Array, struts: Array) -> Array:
     return struts[np.isclose(cosines, np.sort(cosines)[-2])]
 
 
-def _sector(angle: float, along: int, across: int, side: float) -> tuple[Array, Array, Array]:
-    """The turn, the depth and the height of the nodes of a core and two blocks around it."""
-    u, v, height = block(across, across, along)
-    corners = np.array([0, side, side, side + _CORNER * (1 - side)], complex)
-    corners *= np.exp(1j * angle * np.array([0, 0, 1, 0.5]))
-
-    def core(u: Array, v: Array) -> np.ndarray:
-        return tabulate("quadrilateral", 1, np.c_[u, v])[0] @ corners
-
-    edge = np.ones_like(u)
-    low = (1 - u) * core(edge, v) + u * np.exp(1j * angle * v / 2)
-    high = (1 - v) * core(u, edge) + v * np.exp(1j * angle * (1 - u / 2))
-    section = np.r_[core(u, v), low, high]
-    return np.angle(section) / angle, np.abs(section), np.tile(height, 3)
+def _spaced(unit: Array, ends: Array) -> Array:
+    """Equal elements moved to these ends. Middle nodes stay midway, as bending needs."""
+    return np.interp(unit, np.linspace(0, 1, len(ends)), ends)
 
 
 _BODY_CENTRED, _FACE_CENTRED = 0.5 - np.eye(3), (1 - np.eye(3)) / 2

@@ -101,6 +101,20 @@ def test_slender_trusses_tend_to_pinned_bars(topology, expected):
     assert_allclose((2 * thin - thick)[[0, 0, 5], [0, 1, 5]], expected, rtol=0.03)
 
 
+@pytest.mark.parametrize(
+    "options, expected",
+    [
+        ({"surface": "diamond", "kind": "sheet"}, 0.2079),
+        ({"surface": "gyroid", "kind": "skeletal"}, 0.1660),
+        ({"surface": "primitive", "kind": "skeletal"}, 0.1626),
+    ],
+)
+def test_conduction_matches_voxels(options, expected):
+    """The values are extrapolated from 32³ and 64³ voxels of the whole cube."""
+    tensor = make(**options, density=(0.3, 0.3), n=2).solve({"density": 0.3}).tensor
+    assert_allclose(tensor, expected * np.eye(3), rtol=5e-3, atol=1e-10)
+
+
 def test_a_thin_minimal_surface_conducts_two_thirds_of_its_density():
     """The coordinates are harmonic on a minimal surface, so it needs no corrector."""
     tensor = library.tpms(density=(0.01, 0.01), n=2).solve({"density": 0.01}).tensor
