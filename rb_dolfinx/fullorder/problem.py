@@ -172,14 +172,14 @@ class Problem:
             InputError: A parameter is invalid, or the problem was made by ``from_terms``.
             SolverError: The cell refined once does not fit in memory, or a solver did not converge.
         """
+        if self._remesh is not None:
+            return error_by_remeshing(self.solve(mu).tensor, self._remesh().solve(mu).tensor)
         if self._rebuild is None:
             raise InputError(
-                "mesh_error cannot carry the expressions of from_terms to a finer mesh. Give the "
-                "materials by phase, or write the terms on cell.refined() and compare the tensors."
+                "mesh_error needs materials by phase: it cannot carry a problem such as those of "
+                "from_terms to a finer mesh. Make it on cell.refined(), and compare the tensors."
             )
         coarse = self.solve(mu).tensor
-        if self._remesh is not None:
-            return error_by_remeshing(coarse, self._remesh().solve(mu).tensor)
         point = self._coefficient.ranges.check_point(mu)
 
         def solve(coefficient: Coefficient, tol: float | None) -> Array:
