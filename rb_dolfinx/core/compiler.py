@@ -77,7 +77,7 @@ def _load(path: Path, command: tuple[str, ...], source: str) -> ctypes.CDLL:
 def _toolchain(chosen: str) -> tuple[tuple[str, ...], str]:
     """The command, and its predefined macros, which name its version and the CPU's features."""
     known = [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc", "gcc", "clang"]
-    for compiler in map(shlex.split, known):
+    for compiler in map(_words, known):
         for native in _NATIVE if compiler and shutil.which(compiler[0]) else ():
             run = _run([*compiler, *native, "-dM", "-E", "-x", "c", "-"], "")
             if not run.returncode:
@@ -86,6 +86,14 @@ def _toolchain(chosen: str) -> tuple[tuple[str, ...], str]:
         f"This needs a C compiler, and `{known[0]}` was not found or does not work. Install one "
         "(`apt install gcc libc6-dev`, `conda install c-compiler`), or name yours in CC."
     )
+
+
+def _words(command: str) -> list[str]:
+    """A command's words; none if its quotes do not close."""
+    try:
+        return shlex.split(command)
+    except ValueError:
+        return []
 
 
 def _run(command: list[str], text: str) -> subprocess.CompletedProcess[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import keyword
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,10 @@ class Batch:
     def take(self, index: Any) -> dict[str, Any]:
         """The values at a flat index, slice or index array."""
         return {name: v[index] if v.ndim else v for name, v in self.values.items()}
+
+    def detached(self) -> Batch:
+        """A copy that stays as it is when the caller's arrays change."""
+        return replace(self, values={name: v.copy() for name, v in self.values.items()})
 
     def point(self, index: int) -> dict[str, float]:
         """One point as plain numbers."""
@@ -127,6 +131,10 @@ class Ranges(Mapping[str, tuple[float, float]]):
             raise InputError(f"Give one value for each parameter here, not {batch.count}.")
         return batch.values
 
+    def limits(self) -> np.ndarray:
+        """For each parameter: the least value that is accepted, its range, and the greatest."""
+        return np.reshape([_with_margins(*ends) for ends in self.values()], (-1, 4))
+
     def _within_range(self, name: str, array: np.ndarray) -> np.ndarray:
         low, high = self._ranges[name]
         if array.size == 0:
@@ -134,8 +142,7 @@ class Ranges(Mapping[str, tuple[float, float]]):
         least, most = (array.item(),) * 2 if array.size == 1 else (array.min(), array.max())
         if low <= least and most <= high:
             return array
-        floor = low - (_ROUND_OFF * abs(low) or _CANCELLATION * abs(high))
-        ceiling = high + (_ROUND_OFF * abs(high) or _CANCELLATION * abs(low))
+        floor, *_, ceiling = _with_margins(low, high)
         bad, fault = np.isnan(array), "NaN"
         if not bad.any():
             bad, fault = (array < floor) | (array > ceiling), f"outside its range [{low}, {high}]"
@@ -176,6 +183,12 @@ def require_whole(name: str, value: Any, least: int) -> None:
 def describe_point(point: Mapping[str, Any]) -> str:
     """Parameter values for a message."""
     return ", ".join(f"{name}={float(value):.6g}" for name, value in point.items())
+
+
+def _with_margins(low: float, high: float) -> tuple[float, float, float, float]:
+    floor = low - (_ROUND_OFF * abs(low) or _CANCELLATION * abs(high))
+    ceiling = high + (_ROUND_OFF * abs(high) or _CANCELLATION * abs(low))
+    return floor, low, high, ceiling
 
 
 def _keys(source: Any) -> list[Any] | None:

@@ -37,7 +37,7 @@ class Averages:
 
     def mean_at(self, batch: Batch) -> Callable[[], Array] | None:
         """A function that gives the mean at the points, for the rare result that is asked."""
-        return partial(_evaluated, self.mean, batch) if self.mean else None
+        return partial(_evaluated, self.mean, batch.detached()) if self.mean else None
 
 
 def _evaluated(formulas: Sequence[Formula], batch: Batch) -> Array:

@@ -80,6 +80,7 @@ def read_model(path: PathLike) -> ModelParts:
         header, arrays = archive.read_archive(file, lambda name: not name.startswith("cell_"))
         archive.check_format(path, header, FORMAT, VERSION)
         _require_finite(arrays)
+        _require_sound_claims(header)
         kinematics = Kinematics(strain=arrays["strain"], **header["physics"])
         ranges = Ranges(header["parameters"])
         steps = tuple(Step(**step) for step in header["training"]["history"])
@@ -95,6 +96,14 @@ def read_model(path: PathLike) -> ModelParts:
         fields = LazyFields(read if file.seek(0, os.SEEK_END) > _READ_AT_ONCE else read())
     training = replace(training, certified=training.certified and not fault)
     return ModelParts(kinematics, ranges, reduced, training, fields, averages, fault)
+
+
+def _require_sound_claims(header: dict[str, Any]) -> None:
+    """The entries on which the word "certified" rests must mean what they say."""
+    if {header["symmetric"], header["training"]["certified"]} - {True, False}:
+        raise ValueError("a flag is neither true nor false")
+    if not 0 <= header["interpolation_error"] < np.inf:
+        raise ValueError("the interpolation error is not a size")
 
 
 def _read_reduced(

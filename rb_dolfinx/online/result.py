@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import permutations
 from typing import Any
 
@@ -70,9 +70,8 @@ class Result:
     @cached_property
     def relative_bound(self) -> Array:
         """The largest bound[i, i] / tensor[i, i] at each point, which ``tol`` limits."""
-        return relative_widths(
-            self._kinematics, self._energies.upper, self._energies.known_gap
-        ).max(axis=-1)
+        energies = self._energies
+        return _largest(relative_widths(self._kinematics, energies.upper, energies.known_gap))
 
     @property
     def thermal_stress(self) -> Array:
@@ -271,11 +270,16 @@ def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
     """gap_ii / tensor_ii for each load; one with no stiffness is measured against the stiffest."""
     scale = _diagonal(energy).copy()
     own = scale[..., : kinematics.strains]
-    stiffest = own.max(axis=-1, keepdims=True, initial=0.0)
+    stiffest = np.maximum(_largest(own), 0.0)[..., None]
     width = np.abs(_diagonal(gap))
     unproven = own - width[..., : kinematics.strains] <= _PROVEN_SHARE * own
     np.copyto(own, stiffest, where=unproven & (own < NO_STIFFNESS * stiffest))
     return np.divide(width, scale, out=np.zeros_like(width), where=scale > 0)
+
+
+def _largest(rows: Array) -> Array:
+    """The maximum along the last axis; NumPy's own is slow where that axis is short."""
+    return reduce(np.maximum, np.moveaxis(rows, -1, 0))
 
 
 def _diagonal(matrices: Array) -> Array:

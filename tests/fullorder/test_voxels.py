@@ -239,3 +239,12 @@ def test_a_job_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
     monkeypatch.setattr(memory, "machine_memory", lambda: 1e9)
     with pytest.raises(rb.SolverError, match=r"Training needs an estimated 1\.3 GB"):
         rb.train(problem)
+
+
+def test_tortuosity_belongs_to_the_points_as_they_were_when_evaluated():
+    cell = rb.Cell.from_voxels(np.repeat([[1, 2]], 2, axis=0))
+    model = rb.train(rb.Conduction(cell, {1: 1.0, 2: "k"}, parameters={"k": (1, 9)}))
+    k = np.array([1.0, 9.0])
+    result = model.evaluate({"k": k})
+    k[:] = 5
+    np.testing.assert_allclose(result.tortuosity().max(axis=-1), [1, 5 / 1.8], rtol=1e-10)

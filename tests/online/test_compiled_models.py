@@ -19,7 +19,6 @@ import rb_dolfinx as rb
 from rb_dolfinx.core.parameters import Ranges
 from rb_dolfinx.formulas.parser import parse, scope_of
 from rb_dolfinx.formulas.weights import Guard
-from rb_dolfinx.kernel.compiled.tasks import limits_of
 from rb_dolfinx.kernel.reduced import ReducedProblem
 from rb_dolfinx.online.model import fastest_model, parts_of
 
@@ -120,7 +119,7 @@ def test_plain_numbers_take_the_short_way(monkeypatch):
 @pytest.mark.parametrize("ends", [(0, 3), (-2e9, 0), (1e-9, 5e-9), (0, 0)])
 def test_c_accepts_the_values_that_python_does(ends):
     ranges = Ranges({"a": ends})
-    least, _, _, greatest = limits_of(ranges)[0]
+    least, _, _, greatest = ranges.limits()[0]
     assert tuple(ranges.check({"a": [least, greatest]}).values["a"]) == ends
     for beyond in np.nextafter([least, greatest], [-np.inf, np.inf]):
         with pytest.raises(rb.InputError, match="outside its range"):
@@ -259,8 +258,9 @@ def test_exported_code_has_no_state_and_needs_only_libm(tmp_path):
     libm = {"pow", "sqrt", "exp", "log", "sin", "cos", "tan", "atan", "tanh"}
     assert {name for kind, name in symbols if kind == "U"} <= libm
     assert all(name.startswith("cell_") for kind, name in symbols if kind == "T")
-    with pytest.raises(AssertionError, match="without fast-math"):
-        run("gcc", "-ffast-math", "-fsyntax-only", "cell.c", cwd=tmp_path)
+    for flag in ("-ffast-math", "-funsafe-math-optimizations"):
+        with pytest.raises(AssertionError, match="without fast-math"):
+            run("gcc", flag, "-fsyntax-only", "cell.c", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("kind", ["thermal", "hall", "kinked"])

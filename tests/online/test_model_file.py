@@ -75,6 +75,8 @@ def test_a_missing_file_is_refused(tmp_path):
     ("change", "message"),
     [
         (lambda header, _: header.update(version=3), "newer"),
+        (lambda header, _: header["training"].update(certified="no"), "neither true nor false"),
+        (lambda header, _: header.update(interpolation_error=-0.1), "not a size"),
         (lambda header, _: header["theta"]["steps"].insert(0, "print(1)"), "not allowed"),
         (lambda header, _: header["theta"]["outputs"].pop(), "do not match"),
         (lambda _, arrays: arrays["terms"].fill(np.nan), "not finite"),

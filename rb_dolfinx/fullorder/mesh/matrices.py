@@ -40,6 +40,7 @@ class TermMatrices:
                 ]
                 for side in self.sides
             ]
+            self._load_columns = [[loads.T for loads in side] for side in self._loads]
         self._system: MatrixSystem | None = None
         self._system_point: Values | None = None
 
@@ -56,7 +57,7 @@ class TermMatrices:
         return self._loads[side][load].toarray()
 
     def combined_load(self, theta: Array, load: int, side: int = 0) -> Array:
-        return theta @ self._loads[side][load]
+        return self._load_columns[side][load] @ theta
 
     def works(self, vector: Array, side: int = 0) -> Array:
         return total(self._comm, [loads @ vector for loads in self._loads[side]]).T

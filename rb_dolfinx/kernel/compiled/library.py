@@ -53,7 +53,8 @@ class LoadedTask:
         columns = [np.require(value, np.float64, "A") for value in batch.values.values()]
         values = (ctypes.c_void_p * len(columns))(*(c.ctypes.data for c in columns))
         steps = (ctypes.c_ssize_t * len(columns))(*(sum(c.strides) // 8 for c in columns))
-        run_span, target = library(vectors=count > 1).run_span, ctypes.c_void_p(results.ctypes.data)
+        run_span = (self._vectors if count > 1 else self._scalars).run_span
+        target = ctypes.c_void_p(results.ctypes.data)
 
         def run(start: int) -> int:
             span = map(ctypes.c_ssize_t, (start, min(start + self._span, count), count))
@@ -70,7 +71,15 @@ class LoadedTask:
 
     @functools.cached_property
     def _run_point(self) -> Any:
-        return library(vectors=False).run_point
+        return self._scalars.run_point
+
+    @functools.cached_property
+    def _scalars(self) -> ctypes.CDLL:
+        return library(vectors=False)
+
+    @functools.cached_property
+    def _vectors(self) -> ctypes.CDLL:
+        return library(vectors=True)
 
     def _address_of(self, value: Record | np.ndarray | None) -> int | None:
         if value is None:

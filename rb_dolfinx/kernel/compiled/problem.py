@@ -15,7 +15,7 @@ from rb_dolfinx.core.errors import SetupError
 from rb_dolfinx.core.parameters import Batch, Ranges
 from rb_dolfinx.kernel.compiled.library import LoadedTask, library
 from rb_dolfinx.kernel.compiled.tables import Task
-from rb_dolfinx.kernel.compiled.tasks import Tasks, has_tables, limits_of
+from rb_dolfinx.kernel.compiled.tasks import Tasks, has_tables
 from rb_dolfinx.kernel.reduced import ReducedProblem
 
 # Seconds that the compiled kernel saves at each point, and for each entry of the terms there.
@@ -61,7 +61,7 @@ class CompiledProblem(ReducedProblem):
         """The task of the tensor or the bracket, for points that are yet to be checked."""
         tasks = self._tasks(tuple(ranges))
         task = tasks.bracket if bounds else tasks.tensor
-        return LoadedTask(replace(task, limits=limits_of(ranges)))
+        return LoadedTask(replace(task, limits=ranges.limits()))
 
     def _run(self, batch: Batch, kind: Hashable, pack: Callable[[Tasks], Task]) -> Array | None:
         names = tuple(batch.values)

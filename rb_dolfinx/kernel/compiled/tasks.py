@@ -8,7 +8,6 @@ from itertools import accumulate
 
 import numpy as np
 
-from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.formulas.derivatives import differentiate, differentiate_by_orders, inward_sides
 from rb_dolfinx.formulas.formula import ZERO, Formula
@@ -25,20 +24,10 @@ from rb_dolfinx.kernel.compiled.tables import (
 )
 from rb_dolfinx.kernel.reduced import ReducedProblem
 
-# How far a value may pass an end of its range, and an end of zero, as in `Ranges.check`.
-_ROUND_OFF, _CANCELLATION = 1e-12, 1e-14
-
 
 def has_tables(reduced: ReducedProblem) -> bool:
     """Whether the C kernel knows this kind of bound."""
     return type(reduced.bound) in (FluxBound, ResidualBound)
-
-
-def limits_of(ranges: Mapping[str, tuple[float, float]]) -> Array:
-    """The ``limits`` of a task that checks its points against these ranges."""
-    ends = np.reshape(list(ranges.values()), (-1, 2))
-    margins = np.where(ends != 0, _ROUND_OFF * abs(ends), _CANCELLATION * abs(ends[:, ::-1]))
-    return np.column_stack([ends[:, 0] - margins[:, 0], ends, ends[:, 1] + margins[:, 1]])
 
 
 class Tasks:

@@ -15,7 +15,7 @@ from rb_dolfinx.core.archive import PathLike, replacing
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.kernel.compiled.source import filled, kernel_source
 from rb_dolfinx.kernel.compiled.tables import Record
-from rb_dolfinx.kernel.compiled.tasks import Tasks, limits_of
+from rb_dolfinx.kernel.compiled.tasks import Tasks
 from rb_dolfinx.online.parts import ModelParts
 
 # All but these could end a comment, continue a line, form a trigraph or upset a compiler.
@@ -33,7 +33,7 @@ def export_model(path: PathLike, parts: ModelParts) -> None:
             f"A model is exported as C, so the name must end in .c, not be {path.name!r}. For "
             "Abaqus or CalculiX, use result.card() or field.export('part.inp')."
         )
-    packed, limits = Tasks(parts.reduced, tuple(parts.ranges)), limits_of(parts.ranges)
+    packed, limits = Tasks(parts.reduced, tuple(parts.ranges)), parts.ranges.limits()
     upper_ends = {name: high for name, (_, high) in parts.ranges.items()}
     tasks = {
         "tensor": packed.tensor,
