@@ -13,7 +13,7 @@ class ExactCertificate(FluxCertificate):
     automatic = False
     floor_advice = (
         "The mesh's own error keeps the bracket {floor:.2e} wide, whatever the basis: refine the "
-        "mesh, or raise its degree."
+        "mesh, as cell.refined() does."
     )
 
     @staticmethod

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
 from rb_dolfinx.certificates.certificate import Certificate
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.discretization import (
     Discretization,
     FluxSpace,
@@ -17,6 +18,13 @@ from rb_dolfinx.fullorder.discretization import (
 from rb_dolfinx.kernel.bordered import BorderedSum
 from rb_dolfinx.kernel.bounds import FluxBound
 from rb_dolfinx.runtime.layout import Layout
+
+
+@runtime_checkable
+class _InexactMeans(Protocol):
+    """Fluxes whose defects may change their means, and so lower each load's bound by a constant."""
+
+    mean_slack: Array
 
 
 class FluxCertificate(Certificate):
@@ -30,7 +38,10 @@ class FluxCertificate(Certificate):
         self._fluxes, self._round_off = self.flux_space(full), full.discretization.round_off
         self.formulas, self.load_slack = full.inverse.formulas, self._fluxes.load_slack
         terms, loads = len(self.formulas), len(full.discretization.loads)
-        self._dual = BorderedSum(np.zeros((terms, loads, loads)), np.zeros((terms, loads)), loads)
+        slack = np.zeros((terms, loads))
+        if isinstance(self._fluxes, _InexactMeans):
+            slack[0] = self._fluxes.mean_slack
+        self._dual = BorderedSum(np.zeros((terms, loads, loads)), slack, loads)
 
     @staticmethod
     def flux_space(full: FullModel) -> FluxSpace:

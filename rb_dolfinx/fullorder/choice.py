@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rb_dolfinx.cell.boundary import load_classes
+from rb_dolfinx.core.errors import CertificateError
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import Discretization
@@ -15,6 +16,7 @@ from rb_dolfinx.fullorder.mesh.discretization import MeshDiscretization
 from rb_dolfinx.fullorder.mesh.footprint import require_room_to_solve
 from rb_dolfinx.fullorder.mesh.regions import with_merged_regions
 from rb_dolfinx.fullorder.voxels.discretization import voxel_discretizations
+from rb_dolfinx.fullorder.voxels.exact.splines import ESTIMATE_ADVICE, spline_obstacle
 from rb_dolfinx.runtime.logs import log
 from rb_dolfinx.runtime.solver import Options
 
@@ -45,9 +47,16 @@ def choose_discretization(coefficient: Coefficient, options: Options | None, job
     comm, domain = coefficient.domain.comm, coefficient.domain
     if domain.voxels is None:
         return "mesh"
-    reason = _voxel_obstacle(coefficient, options, job)
-    if not reason and job.stored != "voxels":
-        reason = _mesh_advantage(coefficient, job)
+    if job.certificate == "exact" and _needs_splines(coefficient):
+        reason = spline_obstacle(coefficient)
+        if not reason and (reason := _voxel_obstacle(coefficient, options, Job())):
+            reason = f"it solves an image with no matrix, but {reason}. {ESTIMATE_ADVICE}"
+        if reason:
+            raise CertificateError(f"The exact certificate does not apply here: {reason}.")
+    else:
+        reason = _voxel_obstacle(coefficient, options, job)
+        if not reason and job.stored != "voxels":
+            reason = _mesh_advantage(coefficient, job)
     if reason:
         log(comm, "The image is solved on its mesh, since %s", reason)
         return "mesh"
@@ -65,6 +74,12 @@ def discretize(
     require_room_to_solve(coefficient.domain, coefficient.kinematics, coefficient.degree, options)
     merged = with_merged_regions(coefficient)
     return [MeshDiscretization(merged, load_class, options) for load_class in classes]
+
+
+def _needs_splines(coefficient: Coefficient) -> bool:
+    """Whether an image has a material for each phase, and no stream function on its mesh."""
+    domain, scalar = coefficient.domain, coefficient.kinematics.components == 1
+    return coefficient.by_phase and not (domain.dim == 2 and scalar and not domain.has_holes)
 
 
 def _voxel_obstacle(coefficient: Coefficient, options: Options | None, job: Job) -> str | None:

@@ -17,6 +17,9 @@ from rb_dolfinx.core.sampling import irregular
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import Discretization, FluxSpace, FullModel, sum_round_off
 from rb_dolfinx.fullorder.terms import AffineSum, Field
+from rb_dolfinx.fullorder.voxels.exact.fluxes import SplineFluxes
+from rb_dolfinx.fullorder.voxels.exact.lower import lower_bound
+from rb_dolfinx.fullorder.voxels.exact.splines import Splines, spline_obstacle
 from rb_dolfinx.fullorder.voxels.fields import voxel_fields, voxel_functions
 from rb_dolfinx.fullorder.voxels.fluxes import GeneratedFluxes
 from rb_dolfinx.fullorder.voxels.grid import Grid
@@ -32,6 +35,8 @@ from rb_dolfinx.runtime.memory import require_memory
 _FULL_ACCURACY = 1e-14
 # Besides the correctors, in vectors: those of conjugate gradients, and of the transforms.
 _SOLVER_VECTORS = 6.5
+# Besides the fluxes that are kept, in fluxes: the slope, the direction, and their weights.
+_DESCENT_FLUXES = 3.5
 
 
 class VoxelDiscretization:
@@ -92,13 +97,30 @@ class VoxelDiscretization:
         return GeneratedFluxes(full, self.space)
 
     def exact_fluxes(self, full: FullModel) -> FluxSpace:
-        raise CertificateError(self.exact_obstacle())
+        # Three fluxes of each load, besides what finding one takes.
+        self._require_room_for_fluxes(3 * self.coefficient.kinematics.loads, "Training")
+        return SplineFluxes(full, self.space)
 
     def exact_obstacle(self) -> str | None:
-        return "it needs the mesh of an image"
+        return spline_obstacle(self.coefficient)
 
     def exact_lower(self, mu: Values, correctors: Array) -> Array:
-        raise CertificateError(self.exact_obstacle())
+        assert self.coefficient.inverse is not None
+        self._require_room_for_fluxes(len(self.loads), "An exact solve")
+        space, field = self.space, self.coefficient.matrix.at(mu)
+        return lower_bound(
+            Splines(space, self.load_class),
+            space.material(self.coefficient.inverse.at(mu)),
+            self.energies(field, correctors, self.loads).diagonal(),
+            space.means(space.material(field)).diagonal(),
+            self.round_off,
+        )
+
+    def _require_room_for_fluxes(self, kept: int, job: str) -> None:
+        kinematics = self.coefficient.kinematics
+        fluxes = (kept + _DESCENT_FLUXES) * kinematics.strains / kinematics.components
+        vectors = max(kept, kinematics.loads) + _SOLVER_VECTORS + fluxes
+        require_memory(self.comm, _bytes(self.coefficient, vectors), job)
 
     def require_room_to_train(self) -> None:
         # A corrector and a flux for each of three snapshots of each load, and the reference.

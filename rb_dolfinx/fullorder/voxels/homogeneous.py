@@ -68,7 +68,7 @@ class Homogeneous:
         self._shares = split_evenly(self._shape[2], grid.comm.size)
         weights, factors = _symbol(grid, kinds, stiffness / stiffness.max())
         factors = np.pad(factors, ((0, 0), (0, wides * width - grid.nodes[-1])))
-        self._symbol = [
+        self.symbol = [
             np.ascontiguousarray(array, self._real)
             for array in (weights, factors.reshape(3, wides, width).swapaxes(0, 1))
         ]
@@ -116,7 +116,7 @@ class Homogeneous:
         comm, own = self._grid.comm, self._shares[self._grid.comm.rank]
         self._descend(self._plan.words, step, image, residual, gain, spectrum)
         with self._grid.whole_lines(spectrum, self._shares) as lines:
-            product = self._divide(self._plan.words, own.start, len(own), *self._symbol, lines)
+            product = self._divide(self._plan.words, own.start, len(own), *self.symbol, lines)
         return float(total(comm, product)) / gain**2
 
     def turn(
