@@ -117,8 +117,6 @@ Shape = Breakpoints | Displacements
 
 def motions_of(shape: Shape, domain: MeshDomain, scope: Mapping[str, Formula]) -> list[Motion]:
     """The terms of a shape map, checked against the conditions on the faces."""
-    if not isinstance(shape, Shape):
-        raise InputError(f"shape must be Breakpoints or Displacements, not {shape!r}.")
     return [
         replace(motion, displacement=_constrained(domain, motion.displacement, index))
         for index, motion in enumerate(shape._motions(domain, scope))

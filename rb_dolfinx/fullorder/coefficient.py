@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +14,10 @@ from rb_dolfinx.cell.shape import Motion
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.names import COORDINATES
 from rb_dolfinx.core.parameters import Ranges
-from rb_dolfinx.formulas.formula import ONE, Formula, fold
+from rb_dolfinx.formulas.formula import ONE, Formula
+from rb_dolfinx.formulas.products import combination
 from rb_dolfinx.formulas.weights import Guard
+from rb_dolfinx.fullorder.stretching import Stretching
 from rb_dolfinx.fullorder.terms import AffineSum, FormulaField, Quadrature
 from rb_dolfinx.fullorder.volumes import volume_polynomials
 from rb_dolfinx.online.averages import Averages
@@ -42,11 +43,12 @@ class Law:
 class Coefficient:
     """The coefficient Â(μ, y) on the reference cell.
 
-    It acts on a *state*: ``measure`` times the gradient, followed by the temperature change if
+    It acts on a *state*: `measure` times the gradient, followed by the temperature change if
     there is one. The energy density is state · Â state.
 
     Attributes:
-        measure: The physics' strain, or the identity where a shape map needs the whole gradient.
+        whole_gradient: Whether the state holds the whole gradient, as a shape map needs, and not
+            just the strain.
         matrix: Â itself.
         inverse: The compliance, bordered by minus the thermal expansion. None where Â has no
             inverse, or has one that does not serve a proof.
@@ -58,6 +60,7 @@ class Coefficient:
         check: Raises `InputError` unless the cell is admissible at one point.
         softness: A formula that follows the stiffness of the softest material.
         korn: A formula c with energy ≥ c ∫|∇u|² for periodic u, where one is proven.
+        stretching: The stretch that follows the shape map. Â is that of the cell before it.
     """
 
     domain: Domain
@@ -65,24 +68,30 @@ class Coefficient:
     ranges: Ranges
     degree: int
     make_quadrature: Callable[[], Quadrature]
-    measure: Array
     matrix: AffineSum | FormulaField
     inverse: AffineSum | FormulaField | None
     law: Law
     symmetric: bool
     pointwise: bool
     check: Callable[[Values], None]
+    whole_gradient: bool = False
     phasewise: bool = False
     by_phase: bool = False
     motions: Sequence[Motion] = ()
     guards: Sequence[Guard] = ()
     softness: Formula = ONE
     korn: Formula | None = None
+    stretching: Stretching | None = None
 
     @cached_property
     def quadrature(self) -> Quadrature:
         """The mesh's points, sorted by region. For an image, the first use builds the mesh."""
         return self.make_quadrature()
+
+    @cached_property
+    def measure(self) -> Array:
+        """From a gradient in the cell to the state. In a section some rows are zero."""
+        return self.kinematics.along(self.domain.dim, self._macro_measure)
 
     @property
     def width(self) -> int:
@@ -109,25 +118,30 @@ class Coefficient:
     def averages(self) -> Averages:
         """The volume fractions and the mean conductivity. The first use is collective."""
         products, shares = volume_polynomials(self.domain, self.motions)
-        law, weights, matrices = self.law, [], np.empty((0, 0, 0))
+        law, mean = self.law, np.empty((0, 0), object)
         scalar = self.kinematics.components == 1
         located = any(formula.names.intersection(COORDINATES) for formula in law.weights)
         if scalar and law.rows is None and not located:
             weights = [product * weight for product in products for weight in law.weights]
-            matrices = np.concatenate(np.tensordot(shares, law.matrices, (0, 0)))
+            mean = combination(weights, np.concatenate(np.tensordot(shares, law.matrices, (0, 0))))
         elif scalar and isinstance(self.matrix, AffineSum) and not self.motions:
-            weights = self.matrix.formulas
-            matrices = np.array([self.quadrature.mean(f, self.width) for f in self.matrix.fields])
-        diagonals = matrices.diagonal(axis1=1, axis2=2).T.tolist()
-        mean = [fold("+", map(operator.mul, weights, entries)) for entries in diagonals]
-        return Averages(np.array([*self.domain.fractions]), products, shares, mean)
+            means = np.array([self.quadrature.mean(f, self.width) for f in self.matrix.fields])
+            mean = combination(self.matrix.formulas, means)
+            if self.stretching:
+                mean = self.stretching.load_map.T @ mean @ self.stretching.load_map
+        return Averages(np.array([*self.domain.fractions]), products, shares, [*mean.diagonal()])
 
     @cached_property
     def loads(self) -> Array:
         """The macroscopic state of each load, as rows."""
         kinematics = self.kinematics
         temperature = np.eye(kinematics.loads)[:, kinematics.strains :]
-        return np.c_[kinematics.gradients @ self.measure.T, temperature]
+        return np.c_[kinematics.gradients @ self._macro_measure.T, temperature]
+
+    @property
+    def _macro_measure(self) -> Array:
+        strain = self.kinematics.strain
+        return np.eye(strain.shape[1]) if self.whole_gradient else strain
 
 
 def discretization_degree(domain: MeshDomain, degree: int, varying: bool) -> int:

@@ -54,7 +54,7 @@ def disc(
         degree: The degree of the finite elements, 1 or 2.
         materials: The material of each phase; `library` gives the defaults.
         parameters: The ranges of the materials' parameters.
-        plane: "strain" or "stress", for 2D elasticity.
+        plane: "strain", "stress" or "generalized", for 2D elasticity.
         comm: The ranks that share the cell.
 
     Returns:

@@ -73,7 +73,7 @@ def laminate(
         fraction: The range of the parameter ``fraction``.
         materials: The material of each phase; `library` gives the defaults.
         parameters: The ranges of the materials' parameters.
-        plane: "strain" or "stress", for 2D elasticity.
+        plane: "strain", "stress" or "generalized", for 2D elasticity.
         comm: The ranks that share the cell.
 
     Returns:
@@ -120,7 +120,7 @@ def strut_lattice(
         degree: The degree of the finite elements, 1 or 2.
         materials: The material of each phase; `library` gives the defaults.
         parameters: The ranges of the materials' parameters.
-        plane: "strain" or "stress", for 2D elasticity.
+        plane: "strain", "stress" or "generalized", for 2D elasticity.
         comm: The ranks that share the cell.
 
     Returns:

@@ -48,6 +48,14 @@ class LoadedCells:
         )
         self.reference, self.rule_weights = self.geometry.rule(fields.quadrature_degree)
         self.amplitudes = Program(fields.amplitudes)(mu.values, (len(loads),)).T.copy()
+        self.stretches = fields.stretches(mu.values, len(loads))
+        # The basis lives in the cell before its stretch, and so do these gradients.
+        self.uniform, self.to_strain = loads @ kinematics.gradients, kinematics.strain
+        if self.stretches is not None:
+            self.uniform = np.einsum(
+                "sij,sj->si", kinematics.pull_back(self.stretches), self.uniform
+            )
+            self.to_strain = kinematics.strain @ kinematics.pull_back(np.linalg.inv(self.stretches))
         self.coordinates = (solutions @ loads[..., None])[..., 0]
         # Differentiate the fewest fields that span the correctors.
         count, size = self.coordinates.shape
@@ -71,7 +79,8 @@ class LoadedCells:
     def moved_points(self, state: int) -> Array:
         """The geometry nodes of the deformed cell."""
         moves = np.tensordot(self.amplitudes[state], self.fields.displacements, 1)
-        return self.fields.points + moves
+        points, dim = self.fields.points + moves, self.geometry.dim
+        return points if self.stretches is None else points @ self.stretches[state, :dim, :dim].T
 
 
 @dataclass(frozen=True)
@@ -92,7 +101,10 @@ class Block:
     def points(self) -> Array:
         """The deformed quadrature points, with their coordinates first."""
         places, amplitudes = self._tile.places, self._cells.amplitudes[self.states]
-        return places[:, :1] + _combined(amplitudes, places[:, 1:])
+        points, dim = places[:, :1] + _combined(amplitudes, places[:, 1:]), len(places)
+        if (stretches := self._cells.stretches) is None:
+            return points
+        return np.einsum("sij,jsqe->isqe", stretches[self.states, :dim, :dim], points)
 
     @cached_property
     def weights(self) -> Array:
@@ -105,14 +117,19 @@ class Block:
         """The strain, with its components first."""
         cells, kinematics = self._cells, self._cells.kinematics
         gradient = _combined(cells.coordinates[self.states], self._tile.basis_gradients)
-        uniform = (cells.loads[self.states] @ kinematics.gradients).T
-        gradient += uniform.reshape(*gradient.shape[:3], 1, 1)
+        uniform = cells.uniform[self.states].T.reshape(len(gradient), kinematics.dim, -1, 1, 1)
+        gradient += uniform[:, : kinematics.cell_dim]
         if cells.amplitudes.size:
             adjugate, determinant = self._map
             gradient = np.einsum("ck...,kd...->cd...", gradient, adjugate)
             gradient /= determinant
-        strain = kinematics.strain @ gradient.reshape(kinematics.strain.shape[1], -1)
-        return strain.reshape(-1, *self._shape)
+        if kinematics.section:
+            across = np.broadcast_to(uniform[:, -1:], gradient[:, :1].shape)
+            gradient = np.concatenate([gradient, across], axis=1)
+        gradient = gradient.reshape(-1, *self._shape)
+        if cells.stretches is None:
+            return np.tensordot(cells.to_strain, gradient, 1)
+        return np.einsum("sij,jsqe->isqe", cells.to_strain[self.states], gradient)
 
     @cached_property
     def stress(self) -> Array:

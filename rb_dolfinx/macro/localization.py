@@ -50,15 +50,21 @@ class LocalFields:
         if turns is not None:
             size, back = cells.kinematics.strains, turns.swapaxes(1, 2)
             self._to_part = {
-                "points": turns,
+                "points": turns[..., : cells.geometry.dim],
                 "strain": strain_rotation(cells.kinematics, back)[:, :size, :size],
                 "stress": strain_rotation(cells.kinematics, turns)[:, :size, :size].swapaxes(1, 2),
             }
 
     @property
     def points(self) -> Array:
-        """The points, of shape ``(..., elements, points, dim)``."""
-        return self._whole(["points"], (self._cells.geometry.dim,))
+        """The points, of shape ``(..., elements, points, dim)``.
+
+        Those of a section have two coordinates, or three once an orientation has turned it.
+        """
+        cells = self._cells
+        return self._whole(
+            ["points"], (cells.kinematics.dim if self._to_part else cells.geometry.dim,)
+        )
 
     @property
     def weights(self) -> Array:
@@ -112,9 +118,10 @@ class LocalFields:
     def _write_image(self, path: PathLike) -> None:
         cells = self._cells
         grid = VoxelGrid.of(cells.fields)
-        if cells.amplitudes.any():
+        if cells.amplitudes.any() or cells.stretches is not None:
             raise not_voxels("is deformed by a shape map")
-        if self._to_part and (self._to_part["points"] != np.eye(len(grid.shape))).any():
+        upright = np.eye(cells.kinematics.dim, len(grid.shape))
+        if self._to_part and (self._to_part["points"] != upright).any():
             raise not_voxels("is turned by an orientation")
         means = self._means(math.prod(grid.shape), grid)
         arrays = {name: a.reshape(*grid.shape, *a.shape[1:]) for name, a in means.items()}

@@ -48,6 +48,6 @@ def _measure(kinematics: Kinematics) -> Array:
 
 def _reflections(kinematics: Kinematics) -> Array:
     """The signs of the load as each reflected copy of a sample sees it, up to a common sign."""
-    flips = np.array(list(itertools.product([False, True], repeat=kinematics.dim)))
+    flips = np.array(list(itertools.product([False, True], repeat=kinematics.cell_dim)))
     signs = np.where(flips[:, None], kinematics.load_signs, 1.0).prod(axis=2)
     return np.unique(signs * signs[:, :1], axis=0)

@@ -165,25 +165,31 @@ def _oscillation(
 ) -> tuple[np.ndarray, Array, Array]:
     """Which points are solid, and there the corrector and its gradient in the part's frame.
 
-    A turned or reflected cell has w(Qy; load) = Q w(y; the load as that cell sees it).
+    A turned or reflected cell has w(Qy; load) = Q w(y; the load as that cell sees it), and a
+    stretched one w(Fy) = F⁻ᵀ w(y).
     """
-    kinematics, dim = parts.kinematics, parts.kinematics.dim
-    frames = np.eye(dim) if turns is None else turns
-    y, reflected = cell.folded((y[:, None] @ frames)[:, 0])
-    frames = frames * np.where(reflected, -1.0, 1.0)[:, None]
+    kinematics, dim, axes = parts.kinematics, parts.kinematics.dim, parts.kinematics.cell_dim
+    frames = np.tile(np.eye(dim), (mu.count, 1, 1)) if turns is None else turns.copy()
+    if (stretches := parts.fields.get().stretches(mu.values, mu.count)) is not None:
+        frames = frames @ np.linalg.inv(stretches).swapaxes(1, 2)
+    y, reflected = cell.folded((y[:, None] @ frames)[:, 0, :axes])
+    frames[..., :axes] *= np.where(reflected, -1.0, 1.0)[:, None]
     signs = np.where(reflected[:, None], kinematics.load_signs, 1.0).prod(axis=2)
     loads = signs * loads_in_cell(kinematics, turns, loads)
 
     amplitudes = cell.amplitudes(mu.values, mu.count)
     coordinates = np.einsum("pkl,pl->pk", parts.reduced.solutions(mu), loads)
-    uniform = (loads @ kinematics.gradients).reshape(mu.count, -1, dim)
+    uniform = loads @ kinematics.gradients
+    if stretches is not None:
+        uniform = np.einsum("pij,pj->pi", kinematics.pull_back(stretches), uniform)
+    uniform = uniform.reshape(mu.count, -1, dim)[..., :axes]
     found, inside = cell.find(y, amplitudes)
     arguments = found.cells, found.reference, amplitudes, coordinates, uniform
     corrector, slope = cell.corrector(*(array[inside] for array in arguments))
     frames = frames[inside]
     if kinematics.has_rotations:
         corrector, slope = np.einsum("pij,pj->pi", frames, corrector), frames @ slope
-    return inside, corrector, slope @ frames.swapaxes(1, 2)
+    return inside, corrector, slope @ frames[..., :axes].swapaxes(1, 2)
 
 
 def _function(mesh: dolfinx.mesh.Mesh, name: str, element: tuple[Any, ...]) -> dolfinx.fem.Function:

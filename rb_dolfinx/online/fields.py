@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.formulas.formula import Formula
+from rb_dolfinx.formulas.program import Program
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class CellFields:
             point is Σ weight × matrix of its row, applied to the strain and the temperature.
         law_rows: The row of each cell, of shape ``(cells, 1)``, or of each quadrature point.
         boundary: The conditions on the cell's faces.
+        stretch: The entries of F, row by row, if the map y → F y follows the shape map. The basis
+            is then that of the cell before it; see `Kinematics.pull_back`.
     """
 
     cell_type: str
@@ -54,10 +57,18 @@ class CellFields:
     law_matrices: Array
     law_rows: np.ndarray
     boundary: str = "periodic"
+    stretch: Sequence[Formula] = ()
 
     def meshed(self) -> CellFields:
         """The fields on a mesh, as these are."""
         return self
+
+    def stretches(self, mu: Values, count: int) -> Array | None:
+        """F at each of some points, if there is a stretch."""
+        if not self.stretch:
+            return None
+        dim = math.isqrt(len(self.stretch))
+        return Program(self.stretch)(mu, (count,)).T.reshape(count, dim, dim)
 
 
 @dataclass(frozen=True)
@@ -79,6 +90,7 @@ class VoxelFields:
     law_weights: Sequence[Formula]
     law_matrices: Array
     boundary: str
+    stretch: Sequence[Formula] = ()
 
     def meshed(self) -> CellFields:
         """The fields on one element for each solid voxel."""
@@ -115,6 +127,7 @@ class VoxelFields:
             law_matrices=self.law_matrices,
             law_rows=rows[:, None],
             boundary=self.boundary,
+            stretch=self.stretch,
         )
 
 

@@ -31,7 +31,7 @@ VERSION = 2
 _READ_AT_ONCE = 2**22
 # The kinds of fields by their name in a file, and those of their attributes that are formulas.
 _FIELDS: dict[str, Any] = {"mesh": CellFields, "voxels": VoxelFields}
-_FORMULAS = ("amplitudes", "law_weights")
+_FORMULAS = ("amplitudes", "law_weights", "stretch")
 
 
 def write_model(path: PathLike, parts: ModelParts) -> None:
@@ -41,7 +41,7 @@ def write_model(path: PathLike, parts: ModelParts) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "physics": {"name": kinematics.name, "dim": kinematics.dim, "thermal": kinematics.thermal},
+        "physics": {key: getattr(kinematics, key) for key in ("name", "dim", "thermal", "section")},
         "symmetric": reduced.primal.symmetric,
         "parameters": dict(parts.ranges),
         "theta": to_text(reduced.theta),

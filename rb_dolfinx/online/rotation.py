@@ -83,9 +83,9 @@ def rotated_energies(energies: Energies, R: Any) -> Energies:
         span = slice(start, start + _CHUNK)
         transform = _on_loads(kinematics, turns[span]) if shared is None else shared
         upper = old[0][span]
-        new[0][span] = _congruence(upper, transform, energies.symmetric)
+        new[0][span] = congruence(upper, transform, energies.symmetric)
         if energies.gap is not None:
-            new[1][span] = _rotated_gap(upper, old[1][span], transform, energies.symmetric)
+            new[1][span] = congruent_gap(upper, old[1][span], transform, energies.symmetric)
     upper, *gap = (a.reshape(*points, *a.shape[1:]) for a in new)
     # Only the diagonal of the mean coefficient is known, which is too little to turn it.
     return replace(energies, upper=upper, gap=gap[0] if gap else None, mean=None)
@@ -116,7 +116,7 @@ def _on_loads(kinematics: Kinematics, turns: Array) -> Array:
     strain = np.eye(loads, kinematics.strains) @ kinematics.strain
     pair = [a.reshape(loads, -1, dim) for a in (strain, kinematics.gradients)]
     entries = turns.reshape(-1, dim * dim)
-    if kinematics.components == dim:
+    if kinematics.has_rotations:
         table = np.einsum("sij,tab->aibjst", *pair)
         entries = np.einsum("pa,pb->pab", entries, entries).reshape(-1, dim**4)
     else:
@@ -127,13 +127,14 @@ def _on_loads(kinematics: Kinematics, turns: Array) -> Array:
     return transform
 
 
-def _congruence(matrices: Array, transform: Array, symmetric: bool) -> Array:
+def congruence(matrices: Array, transform: Array, symmetric: bool) -> Array:
+    """Tᵀ A T, for stacks of matrices."""
     product = transform.swapaxes(1, 2).copy() @ (matrices @ transform)
     return (product + product.swapaxes(1, 2)) / 2 if symmetric else product
 
 
-def _rotated_gap(upper: Array, gap: Array, transform: Array, symmetric: bool) -> Array:
-    """A congruence keeps the order of symmetric matrices.
+def congruent_gap(upper: Array, gap: Array, transform: Array, symmetric: bool) -> Array:
+    """The gap below Tᵀ A T. A congruence keeps the order of symmetric matrices.
 
     Without symmetry only |error_ij| ≤ d_i d_j is known, with d² the gap's diagonal, and that
     holds again for |T|ᵀ d.
@@ -144,7 +145,7 @@ def _rotated_gap(upper: Array, gap: Array, transform: Array, symmetric: bool) ->
         return np.einsum("...i,...ij->...j", np.sqrt(np.abs(diagonal)), sizes) ** 2
 
     if symmetric:
-        rotated = _congruence(gap, transform, True)
+        rotated = congruence(gap, transform, True)
         widths = _ROUND_OFF * spread(upper.diagonal(0, 1, 2))
     else:
         rotated, largest = np.zeros(gap.shape), np.abs(upper).max(axis=(1, 2))

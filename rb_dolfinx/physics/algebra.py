@@ -8,6 +8,7 @@ from collections.abc import Iterable, Set
 import numpy as np
 
 from rb_dolfinx.formulas.formula import ONE, ZERO, Formula, apply, fold, number
+from rb_dolfinx.formulas.products import factor
 
 # An object array of formulas.
 Matrix = np.ndarray
@@ -17,28 +18,6 @@ Terms = dict[Formula, np.ndarray]
 # A sum below this share of its largest part is round-off.
 CANCELLED = 1e-14
 _MAX_PRODUCTS = 64
-
-
-def factor(formula: Formula) -> tuple[float, Formula]:
-    """A constant and a product in canonical form, so that multiples of one formula agree."""
-    if formula.op == "number":
-        return formula.value, ONE
-    constant, powers = 1.0, defaultdict[Formula, int](int)
-    stack = [(formula, 1)]
-    while stack:
-        node, power = stack.pop()
-        if node.op == "number":
-            constant *= (node**power).value  # as a formula, so that 1 / 0 is refused
-        elif node.op in ("*", "/"):
-            stack += [(node.args[0], power), (node.args[1], power if node.op == "*" else -power)]
-        elif node.op == "**" and node.args[1].op == "number" and node.args[1].value in range(-4, 5):
-            stack.append((node.args[0], power * int(node.args[1].value)))
-        else:
-            powers[node] += power
-    atoms = sorted(powers, key=lambda atom: atom.key)
-    above = fold("*", [ONE, *(a ** powers[a] for a in atoms if powers[a] > 0)])
-    below = fold("*", [ONE, *(a ** -powers[a] for a in atoms if powers[a] < 0)])
-    return constant, above / below
 
 
 def add(parts: Iterable[Formula]) -> Formula:
@@ -55,9 +34,20 @@ def lift(constants: np.ndarray) -> Matrix:
     return np.vectorize(number, otypes=[object])(constants)
 
 
+def embedded(matrix: Matrix, size: int) -> Matrix:
+    """A square matrix as the first block of an identity."""
+    result = lift(np.eye(size))
+    result[: len(matrix), : len(matrix)] = matrix
+    return result
+
+
 def times(left: Matrix, right: Matrix) -> Matrix:
     """The matrix product."""
-    return np.array([[add(row * column) for column in right.T] for row in left], dtype=object)
+
+    def dot(row: Matrix, column: Matrix) -> Formula:
+        return add(a * b for a, b in zip(row, column, strict=True) if ZERO not in (a, b))
+
+    return np.array([[dot(row, column) for column in right.T] for row in left], dtype=object)
 
 
 def congruence(matrix: np.ndarray, transform: Matrix) -> Matrix:
@@ -87,6 +77,15 @@ def merge(pairs: Iterable[tuple[Formula, np.ndarray]]) -> Terms:
         if constant:
             terms[product] = constant * matrix + terms.get(product, 0.0)
     return terms
+
+
+def transformed(terms: Terms, transform: Matrix, scale: Formula = ONE) -> Terms:
+    """The terms of scale × Tᵀ A T."""
+    return merge(
+        (scale * formula * weight, part)
+        for formula, matrix in terms.items()
+        for weight, part in split(congruence(matrix, transform)).items()
+    )
 
 
 def join(terms: Terms, shape: tuple[int, ...]) -> Matrix:

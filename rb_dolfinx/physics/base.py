@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from rb_dolfinx.cell.cell import Cell, domain_of
-from rb_dolfinx.cell.shape import Shape
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Ranges
 from rb_dolfinx.fullorder.coefficient import Coefficient
@@ -16,6 +15,7 @@ from rb_dolfinx.fullorder.problem import Problem
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics.material import Material, Scope, by_phase
 from rb_dolfinx.physics.phasewise import phasewise_coefficient
+from rb_dolfinx.physics.stretch import ShapeMap
 from rb_dolfinx.physics.written_out import written_coefficient
 from rb_dolfinx.runtime.parallel import notify
 from rb_dolfinx.runtime.solver import Options
@@ -40,7 +40,7 @@ class Physics(Problem):
         materials: Mapping[Any, Any],
         read: Callable[[Any, Scope], Material],
         parameters: Parameters | None,
-        shape: Shape | None,
+        shape: ShapeMap | None,
         degree: int,
         petsc_options: Options | None,
     ) -> None:
@@ -90,12 +90,10 @@ class Physics(Problem):
         construct: Callable[..., Self] = cls  # with the arguments of a subclass
         return construct(cell, _WrittenOut(terms, degree, petsc_options), parameters=parameters)
 
-    @staticmethod
-    def _kinematics(cell: Cell) -> Kinematics:
+    def _kinematics(self, cell: Cell) -> Kinematics:
         raise NotImplementedError
 
-    @classmethod
-    def _checked_kinematics(cls, cell: Cell, degree: int, options: Options | None) -> Kinematics:
+    def _checked_kinematics(self, cell: Cell, degree: int, options: Options | None) -> Kinematics:
         domain = domain_of(cell)
         if isinstance(degree, bool | float) or degree not in (1, 2):
             raise InputError(f"degree must be 1 or 2, not {degree!r}.")
@@ -105,7 +103,7 @@ class Physics(Problem):
                 "Elements of degree 1 on curved cells miss the linear fields, so the tensor is too "
                 "high by a discretization error, even for a loose part. Use degree=2.",
             )
-        kinematics = cls._kinematics(cell)
+        kinematics = self._kinematics(cell)
         if domain.voxels is None or degree > 1:  # an image may need no matrix
             require_room_to_solve(domain, kinematics, degree, options)
         return kinematics
@@ -113,5 +111,6 @@ class Physics(Problem):
 
 def _notice_unused(coefficient: Coefficient) -> None:
     formulas = [*coefficient.law.weights, *(motion.amplitude for motion in coefficient.motions)]
+    formulas += coefficient.stretching.matrix.flat if coefficient.stretching else ()
     if unused := [n for n in coefficient.ranges if not any(n in f.names for f in formulas)]:
         notify(coefficient.domain.comm, f"No material or shape uses the parameters {unused}.")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from rb_dolfinx.cell.cell import Cell
-from rb_dolfinx.cell.shape import Shape
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics import algebra
 from rb_dolfinx.physics.base import Parameters, Physics
 from rb_dolfinx.physics.material import Material, Scope, parse_array
+from rb_dolfinx.physics.stretch import ShapeMap
 from rb_dolfinx.runtime.solver import Options
 
 
@@ -25,7 +25,8 @@ class Conduction(Physics):
             list of those, which need not be symmetric. Formulas may use the parameters and the
             cell coordinates y0, y1, y2.
         parameters: The range ``(low, high)`` of each parameter.
-        shape: How the cell's shape depends on the parameters.
+        shape: How the cell's shape depends on the parameters: `Breakpoints`, `Displacements`, a
+            `Stretch`, or a list of one of the first two and a `Stretch`.
         degree: The degree of the finite elements, 1 or 2.
         petsc_options: PETSc options for the solves, in place of the automatic choice.
 
@@ -46,7 +47,7 @@ class Conduction(Physics):
         materials: Mapping[Any, Any],
         *,
         parameters: Parameters | None = None,
-        shape: Shape | None = None,
+        shape: ShapeMap | None = None,
         degree: int = 1,
         petsc_options: Options | None = None,
     ) -> None:

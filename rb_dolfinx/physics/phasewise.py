@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rb_dolfinx.cell.domain import Domain
-from rb_dolfinx.cell.shape import Motion, Shape, motions_of
+from rb_dolfinx.cell.shape import Motion, motions_of
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.names import COORDINATES
@@ -19,6 +19,7 @@ from rb_dolfinx.formulas.parser import scope_of
 from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.formulas.weights import Guard, Weights
 from rb_dolfinx.fullorder.coefficient import VOID_ADVICE, Coefficient, Law, discretization_degree
+from rb_dolfinx.fullorder.stretching import Stretching
 from rb_dolfinx.fullorder.terms import AffineSum, FormulaField
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics import algebra
@@ -28,6 +29,7 @@ from rb_dolfinx.physics.material import Material
 from rb_dolfinx.physics.pieces import Pieces, find_pieces, phases_as_pieces
 from rb_dolfinx.physics.pullback import PullBack
 from rb_dolfinx.physics.resolution import notice_unresolved_materials
+from rb_dolfinx.physics.stretch import ShapeMap, before_stretch, split_shape, stretched_pull_backs
 from rb_dolfinx.runtime.parallel import joined, together
 
 _FOLDED = "The shape map folds over: its Jacobian determinant is not positive"
@@ -38,11 +40,15 @@ def phasewise_coefficient(
     kinematics: Kinematics,
     ranges: Ranges,
     materials: Mapping[int, Material],
-    shape: Shape | None,
+    shape: ShapeMap | None,
     degree: int,
 ) -> Coefficient:
     """Derive the coefficient, as an exact affine sum wherever its formulas show one."""
-    motions = [] if shape is None else motions_of(shape, domain.meshed, scope_of(ranges))
+    moving, stretching = split_shape(shape, domain, kinematics, ranges)
+    motions = [] if moving is None else motions_of(moving, domain.meshed, scope_of(ranges))
+    law = _law(kinematics, materials)
+    if stretching:
+        materials = {p: before_stretch(m, stretching) for p, m in materials.items()}
     located = {
         phase: material
         for phase, material in materials.items()
@@ -54,17 +60,19 @@ def phasewise_coefficient(
         rule = discretization_degree(domain.meshed, degree, bool(located))
         pieces = find_pieces(domain.meshed, motions, rule, bool(located))
     placed = {**materials, **{p: m.substituted(pieces.coordinates) for p, m in located.items()}}
-    regions = [
-        pull_back(kinematics, placed[phase], jacobian if motions else None)
-        for phase, jacobian in zip(pieces.phases, pieces.jacobians, strict=True)
-    ]
-    admissibility = _Admissibility(domain, ranges, pieces, regions, motions)
+    jacobians = (jacobian if motions else None for jacobian in pieces.jacobians)
+    pairs = zip(pieces.phases, jacobians, strict=True)
+    if stretching:
+        regions = stretched_pull_backs(stretching, placed, pairs)
+    else:
+        regions = [pull_back(kinematics, placed[phase], jacobian) for phase, jacobian in pairs]
+    admissibility = _Admissibility(domain, ranges, pieces, regions, motions, stretching)
     if located:
         notice_unresolved_materials(domain.meshed, ranges, located, motions, rule)
 
-    measure = np.eye(kinematics.strain.shape[1]) if motions else kinematics.strain
+    semidefinite = bool(motions) and kinematics.has_rotations
     symmetric = all(material.symmetric for material in materials.values())
-    invertible = symmetric and len(measure) == kinematics.strains
+    invertible = symmetric and not semidefinite
     matrix: AffineSum | FormulaField
     inverse: AffineSum | FormulaField | None
     if (terms := _separated(pieces, [region.terms for region in regions])) is None:
@@ -78,7 +86,7 @@ def phasewise_coefficient(
 
     # Korn's inequality, ∫|∇u|² ≤ 2 ∫|sym ∇u|², needs a whole torus and exact periodicity.
     torus, korn = not (domain.has_holes or pieces.site_values), None
-    if len(measure) > kinematics.strains and torus and not domain.meshed.surface.seams:
+    if semidefinite and torus and not domain.meshed.surface.seams:
         # It holds on the whole cell alone, so the material and the shape have separate minima.
         least = fold("min", dict.fromkeys(region.material_softness for region in regions))
         korn = 0.5 * least * fold("min", dict.fromkeys(region.distortion for region in regions))
@@ -88,19 +96,20 @@ def phasewise_coefficient(
         ranges=ranges,
         degree=degree,
         make_quadrature=lambda: pieces.quadrature,
-        measure=measure,
         matrix=matrix,
         inverse=inverse,
-        law=_law(kinematics, materials),
+        law=law,
         symmetric=symmetric,
         pointwise=bool(pieces.site_values),
         check=admissibility.check,
+        whole_gradient=bool(motions),
         phasewise=not pieces.site_values,
         by_phase=plain,
         motions=motions,
         guards=admissibility.guards,
         softness=_relative_softness(ranges, pieces, regions),
         korn=korn,
+        stretching=stretching,
     )
 
 
@@ -119,6 +128,7 @@ class _Admissibility:
         pieces: Pieces,
         regions: Sequence[PullBack],
         motions: Sequence[Motion],
+        stretching: Stretching | None,
     ) -> None:
         self._comm, self._pieces, self.proven = domain.comm, pieces, True
         self._local: list[tuple[int, Guard]] = []
@@ -146,7 +156,7 @@ class _Admissibility:
                     )
         for guard in uniform:
             _require_positive(guard)
-        self.guards = unproven(uniform, ranges)
+        self.guards = [*unproven(uniform, ranges), *(stretching.guards if stretching else ())]
         self._weights = Weights([], self.guards)
         self._programs = [Program([guard.formula]) for _, guard in self._local]
         sampler = Sampler(ranges)

@@ -34,13 +34,18 @@ class PullBack:
     @cached_property
     def terms(self) -> Terms:
         """Â."""
+        transform = np.c_[self.to_strain, self.border]
+        return algebra.transformed(self.material.terms, transform, self.determinant)
+
+    @property
+    def to_strain(self) -> Matrix:
+        """The columns of T that act on the gradient."""
         kinematics = self.kinematics
-        transform = algebra.lift(np.eye(kinematics.strains))
-        if self.jacobian is not None:
-            inverse = self._adjugate[0] * (1 / self.determinant)
-            chain = np.kron(algebra.lift(np.eye(kinematics.components)), inverse.T)
-            transform = algebra.times(algebra.lift(kinematics.strain), chain)
-        return _transformed(self.material.terms, np.c_[transform, self._border], self.determinant)
+        if self.jacobian is None:
+            return algebra.lift(np.eye(kinematics.strains))
+        inverse = algebra.embedded(self._adjugate[0] * (1 / self.determinant), kinematics.dim)
+        chain = np.kron(algebra.lift(np.eye(kinematics.components)), inverse.T)
+        return algebra.times(algebra.lift(kinematics.strain), chain)
 
     @cached_property
     def inverse_terms(self) -> Terms:
@@ -48,8 +53,8 @@ class PullBack:
         strains, loads = self.kinematics.strains, self.kinematics.loads
         transform = algebra.lift(np.eye(strains, loads)) if self.jacobian is None else self.jacobian
         border = np.full((loads, loads), ZERO, object)
-        border[:strains, strains:], border[strains:, :strains] = self._border, self._border.T
-        terms = _transformed(self.material.compliance, transform, 1 / self.determinant)
+        border[:strains, strains:], border[strains:, :strains] = self.border, self.border.T
+        terms = algebra.transformed(self.material.compliance, transform, 1 / self.determinant)
         return algebra.merge([*terms.items(), *algebra.split(border).items()])
 
     @cached_property
@@ -78,7 +83,7 @@ class PullBack:
     def law(self) -> Terms:
         """The physical stress, from the strain and the temperature."""
         identity = algebra.lift(np.eye(self.kinematics.strains))
-        elastic = np.c_[identity, self._border]
+        elastic = np.c_[identity, self.border]
         return algebra.merge(
             (formula * weight, part)
             for formula, matrix in self.material.terms.items()
@@ -91,17 +96,9 @@ class PullBack:
         return algebra.adjugate(self.jacobian)
 
     @cached_property
-    def _border(self) -> Matrix:
+    def border(self) -> Matrix:
         """Minus the expansion as a column, or no column at all."""
         expansion = self.material.expansion or [ZERO] * self.kinematics.strains
         return np.array([[-entry] for entry in expansion], object)[
             :, : int(self.kinematics.thermal)
         ]
-
-
-def _transformed(terms: Terms, transform: Matrix, scale: Formula) -> Terms:
-    return algebra.merge(
-        (scale * formula * weight, part)
-        for formula, matrix in terms.items()
-        for weight, part in algebra.split(algebra.congruence(matrix, transform)).items()
-    )

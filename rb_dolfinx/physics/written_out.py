@@ -88,7 +88,6 @@ def written_coefficient(
         ranges=ranges,
         degree=degree,
         make_quadrature=lambda: quadrature,
-        measure=kinematics.strain,
         matrix=matrix,
         inverse=inverse,
         law=_law(fields),

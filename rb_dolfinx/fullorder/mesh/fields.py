@@ -28,12 +28,12 @@ def physical_correctors(
     for amplitude, motion in zip(Program(m.amplitude for m in motions)(mu), motions, strict=True):
         moved += amplitude * motion.displacement
     shift = geometry.values(moved, lagrange(geometry.cell_type, coefficient.degree).points)
-    functions = []
+    gradients, functions = kinematics.along(geometry.dim, kinematics.gradients), []
     for load, row in zip(load_class.loads, unknowns, strict=True):
         function = space.expand(row)
         function.name = f"w{load}"
         nodal = function.x.array.reshape(-1, kinematics.components)
-        nodal[space.dofs] -= shift @ kinematics.gradients[load].reshape(-1, geometry.dim).T
+        nodal[space.dofs] -= shift @ gradients[load].reshape(-1, geometry.dim).T
         function.x.scatter_forward()
         nodal -= _offset(coefficient, space, nodal)
         functions.append(function)
