@@ -151,6 +151,28 @@ class Model:
         slopes = self._parts.reduced.gradient(self._parts.ranges.check(mu))[..., :strains, :strains]
         return dict(zip(self.parameters, np.moveaxis(slopes, -3, 0), strict=True))
 
+    def volume_fractions(self, mu: Any = None) -> dict[int, Array]:
+        """Each phase's share of the cell, as the shape map leaves it. Not collective.
+
+        The shares are those of the moved mesh, up to round-off. What they leave of 1 is void.
+
+        Args:
+            mu: The points, as for `evaluate`.
+
+        Returns:
+            For each phase number, an array with one value for each point.
+
+        Raises:
+            InputError: A parameter is refused as by `evaluate`, or the model is from a file of
+                version 1.
+
+        Example:
+            >>> model = rb.train(rb.library.laminate())
+            >>> model.volume_fractions({"fraction": [0.2, 0.5], "sigma": 3.0})[0].round(6)
+            array([0.8, 0.5])
+        """
+        return self._parts.volume_fractions(self._parts.ranges.check(mu))
+
     def compiled(self, *, threads: int = 1) -> Model:
         """The same model on a kernel in C, which is several times faster. Not collective.
 

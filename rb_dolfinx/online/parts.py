@@ -9,6 +9,7 @@ from functools import cached_property
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Batch, Ranges, require_whole
+from rb_dolfinx.formulas.weights import Weights
 from rb_dolfinx.kernel.calibration import calibrated_part
 from rb_dolfinx.kernel.reduced import ReducedProblem
 from rb_dolfinx.online.averages import Averages
@@ -69,6 +70,8 @@ class ModelParts:
         """Each phase's share of the cell at each point."""
         if self.averages is None:
             raise InputError("A model of format version 1 has no volume fractions. Train it again.")
+        for _ in Weights([], self.reduced.guards).chunks(batch):  # refuses a shape that folds over
+            pass
         return self.averages.fractions(batch)
 
     def reduced_at(self, size: int | None) -> ReducedProblem:

@@ -149,8 +149,9 @@ class Result:
             raise InputError("Tortuosity belongs to conduction.")
         if self._energies.mean is None:
             raise CertificateError(
-                "This result does not know the cell's mean conductivity. Take the tortuosity from "
-                "problem.solve or model.evaluate, before any rotation."
+                "This result does not know the cell's mean conductivity. That is so after a "
+                "rotation, for a model file of version 1, and for a material that varies within "
+                "its phase under a shape map, or is not affine in the parameters."
             )
         effective = _diagonal(self.tensor)
         mean = np.broadcast_to(self._energies.mean(), effective.shape)
