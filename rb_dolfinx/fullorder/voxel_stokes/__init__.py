@@ -21,7 +21,7 @@ from rb_dolfinx.runtime.memory import require_memory
 _DEFAULT_TOL = 1e-6
 _FULL_ACCURACY = 1e-14
 # The peak memory for each voxel of fluid, by dimension; and what each rank takes for every voxel.
-_BYTES_PER_FLUID_VOXEL = {2: 550, 3: 1100}
+_BYTES_PER_FLUID_VOXEL = {2: 750, 3: 1200}
 _BYTES_PER_VOXEL = 8
 
 

@@ -1,6 +1,7 @@
 /* Aggregation multigrid for a network: (A x)_i = leak_i x_i + sum_j weight_ij (x_i - x_j).
  *
  * Row i's links are rows[2 i] to rows[2 i + 2]. Those to earlier nodes end at rows[2 i + 1].
+ * Each half is padded to a multiple of DIM by links of no weight, for predictable branches.
  * Nodes from `count` on belong to other ranks. A negative group is that of a dropped node.
  */
 
@@ -11,11 +12,15 @@ typedef struct {
 
 #define NETWORK long count, const int64_t *rows, const Link *links
 
-static inline Lanes pull(const Link *links, long begin, long end, const Lanes *x)
+/* Add to a sum the weighted values along one half of a row. */
+static inline Lanes pull(Lanes sum, const Link *links, const int64_t *half, const Lanes *x)
 {
-    Lanes sum = {0};
-    for (long k = begin; k < end; k++)
-        sum += links[k].weight * x[links[k].node];
+    const Link *link = links + half[0], *end = links + half[1];
+    do {
+        UNROLLED
+        for (int k = 0; k < DIM; k++)
+            sum += link[k].weight * x[link[k].node];
+    } while ((link += DIM) < end);
     return sum;
 }
 
@@ -23,7 +28,7 @@ static inline Lanes pull(const Link *links, long begin, long end, const Lanes *x
 void sweep_forward(NETWORK, const Lanes *inverse, const Lanes *load, Lanes *x)
 {
     for (long i = 0; i < count; i++)
-        x[i] = inverse[i] * (load[i] + pull(links, rows[2 * i], rows[2 * i + 1], x));
+        x[i] = inverse[i] * pull(load[i], links, rows + 2 * i, x);
 }
 
 /* Sum over each group the residual that this sweep leaves, which comes from the later nodes. */
@@ -31,7 +36,7 @@ void restrict_residual(NETWORK, const int32_t *group, const Lanes *x, Lanes *coa
 {
     for (long i = 0; i < count; i++)
         if (group[i] >= 0)
-            coarse[group[i]] += pull(links, rows[2 * i + 1], rows[2 * i + 2], x);
+            coarse[group[i]] += pull((Lanes){0}, links, rows + 2 * i + 1, x);
 }
 
 void prolong(long count, const int32_t *group, double factor, const Lanes *coarse, Lanes *x)
@@ -43,16 +48,21 @@ void prolong(long count, const int32_t *group, double factor, const Lanes *coars
 
 void sweep_backward(NETWORK, const Lanes *inverse, const Lanes *load, Lanes *x)
 {
-    for (long i = count - 1; i >= 0; i--)
-        x[i] = inverse[i] * (load[i] + pull(links, rows[2 * i], rows[2 * i + 2], x));
+    for (long i = count - 1; i >= 0; i--) {
+        const Lanes earlier = pull(load[i], links, rows + 2 * i, x);
+        x[i] = inverse[i] * pull(earlier, links, rows + 2 * i + 1, x);
+    }
 }
 
 void subtract_image(NETWORK, const Lanes *leak, const Lanes *x, Lanes *load)
 {
     for (long i = 0; i < count; i++) {
         Lanes image = leak[i] * x[i];
-        for (long k = rows[2 * i]; k < rows[2 * i + 2]; k++)
-            image += links[k].weight * (x[i] - x[links[k].node]);
+        for (long k = rows[2 * i]; k < rows[2 * i + 2]; k += DIM) {
+            UNROLLED
+            for (int l = 0; l < DIM; l++)
+                image += links[k + l].weight * (x[i] - x[links[k + l].node]);
+        }
         load[i] -= image;
     }
 }
@@ -65,7 +75,8 @@ static int32_t root_of(int32_t *parent, int32_t node)
 }
 
 /* Group the nodes that strong links join inside a block, where `places` agree on the bits of
- * `block`. Nodes that mostly leak need no coarse level, and are dropped. Returns the groups' number.
+ * `block`. Nodes that mostly leak need no coarse level, and are dropped.
+ * Returns the number of groups.
  */
 double aggregate(NETWORK, const Lanes *leak, const int64_t *places, long block, double strong,
                  double leaky, float *strongest, int32_t *group, int64_t *group_places)
@@ -83,7 +94,7 @@ double aggregate(NETWORK, const Lanes *leak, const int64_t *places, long block, 
         parent[i] = least_leak >= leaky * sum ? -1 : i;
         for (long k = rows[2 * i]; k < rows[2 * i + 1] && parent[i] >= 0; k++) {
             const int32_t j = links[k].node;
-            if ((places[i] ^ places[j]) & block || parent[j] < 0)
+            if (j == i || (places[i] ^ places[j]) & block || parent[j] < 0)
                 continue;
             if (links[k].weight >= strong * (most < strongest[j] ? most : strongest[j])) {
                 const int32_t a = root_of(parent, i), b = root_of(parent, j);
@@ -102,18 +113,37 @@ double aggregate(NETWORK, const Lanes *leak, const int64_t *places, long block, 
     return groups;
 }
 
-/* Finish row i, whose links end at `end`, by moving those to earlier nodes to its front. */
-static void close_row(long i, long end, int64_t *rows, Link *links)
+static inline long link_order(Link link, long i)
 {
-    long middle = rows[2 * i];
-    for (long k = middle; k < end; k++)
-        if (links[k].node < i) {
-            const Link earlier = links[k];
-            links[k] = links[middle];
-            links[middle++] = earlier;
-        }
-    rows[2 * i + 1] = middle;
-    rows[2 * i + 2] = end;
+    return link.node <= i ? link.node : (1L << 32) - link.node;
+}
+
+static inline long padded(long links)
+{
+    return links ? (links + DIM - 1) / DIM * DIM : DIM;
+}
+
+/* Pad and sort row i, whose links end at `end`, and return its new end. The nearest nodes come
+ * last in each half, since a sweep has to wait for their values.
+ */
+static long close_row(long i, long end, int64_t *rows, Link *links)
+{
+    const long begin = rows[2 * i];
+    long earlier = 0;
+    for (long k = begin; k < end; k++)
+        earlier += links[k].node < i;
+    rows[2 * i + 1] = begin + padded(earlier);
+    rows[2 * i + 2] = rows[2 * i + 1] + padded(end - begin - earlier);
+    while (end < rows[2 * i + 2])
+        links[end++] = (Link){i, 0};
+    for (long k = begin + 1; k < end; k++) {
+        const Link link = links[k];
+        long at = k;
+        for (; at > begin && link_order(links[at - 1], i) > link_order(link, i); at--)
+            links[at] = links[at - 1];
+        links[at] = link;
+    }
+    return end;
 }
 
 /* The rows of a grid's nodes, each of which lists itself for a missing neighbour. */
@@ -125,7 +155,7 @@ void link_grid(long count, const int32_t (*beside)[2 * DIM], const float (*weigh
         for (int side = 0; side < 2 * DIM; side++)
             if (beside[i][side] != i)
                 links[end++] = (Link){beside[i][side], weights[i][side]};
-        close_row(i, end, rows, links);
+        end = close_row(i, end, rows, links);
     }
 }
 
@@ -154,7 +184,7 @@ void contract(NETWORK, const Lanes *leak, const int32_t *group, long groups, int
                     coarse[slot[other] = end++] = (Link){other, links[k].weight};
             }
         }
-        close_row(own, end, coarse_rows, coarse);
+        end = close_row(own, end, coarse_rows, coarse);
     }
 }
 

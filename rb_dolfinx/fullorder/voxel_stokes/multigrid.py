@@ -18,15 +18,15 @@ from rb_dolfinx.runtime.parallel import joined, total
 _LINK = np.dtype([("node", np.int32), ("weight", np.float32)])
 # A place packs a node's indices into this many bits. The next bit keeps two sets of nodes apart.
 _PLACE_BITS = 60
-_DIRECT_NODES = 1000
+_DIRECT_NODES = 1500
 # Each level is visited twice as often as the one before, so it must be smaller by more than that.
 _LEAST_SHRINKAGE = 2.8
 # A link is strong from this share of the strongest one at either of its ends.
 _STRONG = 0.25
-# Smoothing alone serves a node whose leak is this many times its links.
-_LEAKY = 2.0
+# Smoothing alone serves a node whose leak is this share of its links, as beside a wall.
+_LEAKY = 0.3
 # Constant aggregates are too stiff, by up to 2. Below 2 the cycle stays positive definite.
-_OVERCORRECTION = 1.6
+_OVERCORRECTION = 1.8
 
 
 class Network(NamedTuple):
@@ -46,7 +46,10 @@ def grid_network(
     lanes: Lanes, halo: Halo, beside: np.ndarray, weights: np.ndarray, leak: np.ndarray
 ) -> Network:
     """The network of nodes that list two neighbours along each axis, or else themselves."""
-    rows, links = np.empty(2 * halo.count + 1, np.int64), np.empty(beside.size, _LINK)
+    rows, links = (
+        np.empty(2 * halo.count + 1, np.int64),
+        np.empty(3 * lanes.dim * halo.count, _LINK),
+    )
     lanes.function("multigrid.c", "link_grid")(halo.count, beside, weights, rows, links)
     return Network(halo, rows, links[: rows[-1]], leak)
 
@@ -193,7 +196,8 @@ def _contracted(lanes: Lanes, network: Network, group: np.ndarray, groups: int) 
     foreign = numbers[fine.count :]
     halo = Halo(fine.comm, groups, np.unique(foreign[foreign >= 0]))
     copies = np.where(foreign < 0, -1, groups + np.searchsorted(halo.ghosts, foreign))
-    rows, links = np.empty(2 * groups + 1, np.int64), np.empty_like(network.links)
+    room = len(network.links) + 2 * lanes.dim * groups
+    rows, links = np.empty(2 * groups + 1, np.int64), np.empty(room, _LINK)
     scratch = (
         np.full(groups, -1, np.int32),
         np.empty_like(group),

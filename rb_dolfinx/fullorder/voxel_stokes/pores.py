@@ -40,6 +40,6 @@ def find_pores(fluid: np.ndarray, periodic: bool) -> Pores:
         for axis, pair in enumerate(ends):
             through[np.intersect1d(*pair), axis] = True
         through[0] = False
-        periods = np.diag(through.any(axis=0))[None]
+        periods = np.diag(through.any(axis=0).astype(float))[None]
     spans = np.packbits(through, axis=1, bitorder="little")[:, 0]
-    return Pores(spans[pieces], periods.astype(float))
+    return Pores(spans[pieces], periods)

@@ -8,12 +8,12 @@ from rb_dolfinx.fullorder.voxel_stokes.lanes import Lanes
 from rb_dolfinx.fullorder.voxel_stokes.multigrid import Multigrid, grid_network, set_apart
 from rb_dolfinx.fullorder.voxel_stokes.staggered import Staggered
 
-_LOCAL = 1.0
-_DARCY = 1.0
+# The pores' true permeability is below W, which ignores that their paths wind and narrow.
+_DARCY_WEIGHT = 2.5
 
 
 class Preconditioner:
-    """Multigrid for the viscous block A, and I + (Gᵀ W G)⁻¹ for the pressure. Collective.
+    """Multigrid for the viscous block A, and I + c (Gᵀ W G)⁻¹ for the pressure. Collective.
 
     The Schur complement Gᵀ A⁻¹ G is about the identity within a pore. Over many pores it is a
     Darcy operator, whose local permeability W = diag(A⁻¹ 1) is the flow that a unit force would
@@ -30,7 +30,7 @@ class Preconditioner:
         inflow, pressure = residual[self._first_pressure :], x[self._first_pressure :]
         self._viscous.cycle(residual, x)
         self._darcy.cycle(inflow, pressure)
-        self._lanes.combine(_DARCY, pressure, _LOCAL, inflow)
+        self._lanes.combine(_DARCY_WEIGHT, pressure, 1, inflow)
 
 
 def _viscous(grid: Staggered, lanes: Lanes) -> Multigrid:

@@ -7,17 +7,19 @@ import numpy as np
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.fullorder.voxel_stokes.lanes import Lanes
-from rb_dolfinx.fullorder.voxel_stokes.minres import minres
+from rb_dolfinx.fullorder.voxel_stokes.minres import Spectrum, minres
 from rb_dolfinx.fullorder.voxel_stokes.preconditioner import Preconditioner
 from rb_dolfinx.fullorder.voxel_stokes.staggered import Staggered, StokesOperator
 from rb_dolfinx.runtime.logs import log, solve_progress
 from rb_dolfinx.runtime.parallel import total
 
 _MAX_ITERATIONS = 5000
-# The error of a flux is r · M⁻¹ r, which is taken to be at most this many times r · P⁻¹ r.
+# A flux's error r · M⁻¹ r is at most r · P⁻¹ r over the least eigenvalue, which is an estimate.
 _SAFETY = 2.0
 # Iterations aim this much lower, so that the true residual seldom asks for another round.
 _MARGIN = 0.8
+# The iterations between two estimates of the fluxes and of that eigenvalue.
+_REVIEW = 4
 
 
 def solve_flows(grid: Staggered, tol: float) -> tuple[Array, Array]:
@@ -34,31 +36,36 @@ def solve_flows(grid: Staggered, tol: float) -> tuple[Array, Array]:
     # The pages of these zeros take no memory until the first round is over.
     solution, residual = double.zeros(grid.length), single.zeros(grid.length)
     residual[:faces] = forces
+    spectrum = Spectrum(single.width)
     fluxes, iterations = np.zeros((single.width, single.width)), 0
+
+    def target(fluxes: Array) -> Array:
+        return tol / _SAFETY * spectrum.least() * np.abs(fluxes)
 
     with solve_progress(comm, 1) as watcher:
         watch = watcher(0)
         while True:
             correction = single.zeros(grid.length)
-            for step, errors in enumerate(minres(rough, preconditioner, residual, correction)):
-                if step % 4 == 0:
-                    gain = single.dot(forces, correction)
-                    allowed = _MARGIN * tol / _SAFETY * np.abs(fluxes.diagonal() + gain)
-                if (errors <= allowed).all():
+            for step, errors in enumerate(
+                minres(rough, preconditioner, spectrum, residual, correction)
+            ):
+                if step % _REVIEW == 0:
+                    allowed = _MARGIN * target(fluxes.diagonal() + single.dot(forces, correction))
+                if step and (errors <= allowed).all():
                     break
                 iterations += 1
-                if iterations > _MAX_ITERATIONS or not np.isfinite(errors).all():
+                if iterations > _MAX_ITERATIONS:
                     raise SolverError(
                         f"The flow in the voxels did not converge in {iterations:,} iterations. "
                         "Ask for a looser tol."
                     )
-                watch(errors.sum(), allowed.sum())
+                if errors.any() and allowed.any():
+                    watch(max(errors.sum(), allowed.sum()), allowed.sum())
             solution += correction
             fluxes = _fluxes_and_residual(exact, forces, solution, residual)
             preconditioner.apply(residual, correction)
-            if (_SAFETY * single.dot(residual, correction) <= tol * fluxes.diagonal()).all():
+            if (single.dot(residual, correction) <= target(fluxes.diagonal())).all():
                 break
-            iterations += 1
     log(comm, "The flows of %d loads took %d iterations", grid.dim, iterations)
     return solution[: grid.first_pressure].copy(), fluxes[: grid.dim, : grid.dim]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -49,62 +50,29 @@ class Staggered:
 
     def __init__(self, comm: MPI.Comm, spans: np.ndarray, spacing: Array, periodic: bool) -> None:
         self.comm, self.dim, self.spacing, self.counts = comm, spans.ndim, spacing, spans.shape
-        axes, nodes = range(self.dim), [count + (not periodic) for count in spans.shape]
-        self._planes = planes = split_evenly(nodes[0], comm.size)[comm.rank]
-        self._kept = np.arange(planes.start - _MARGIN, planes.stop + _MARGIN) % nodes[0]
-        indices = np.ix_(self._kept, *map(np.arange, nodes[1:]))
-        beyond = [index == count for index, count in zip(indices, spans.shape, strict=True)]
-        outside = sum(layer.astype(np.uint8) for layer in beyond) > 0
-        spans = np.pad(
-            spans.take(self._kept, 0, mode="clip"), [(0, 0)] + [(0, 1 - periodic)] * (self.dim - 1)
-        )
-        spans[outside] = 0
+        layers = [count + (not periodic) for count in self.counts]
+        self._planes = planes = split_evenly(layers[0], comm.size)[comm.rank]
+        self._kept = np.arange(planes.start - _MARGIN, planes.stop + _MARGIN) % layers[0]
+        indices = np.ix_(self._kept, *map(np.arange, layers[1:]))
+        beyond = np.broadcast_arrays(*map(np.equal, indices, self.counts))
+        outside = np.any(beyond, axis=0)
+        spans = spans.take(self._kept, 0, mode="clip")
+        spans = np.pad(spans, [(0, 0)] + [(0, 1 - periodic)] * (self.dim - 1)) * ~outside
         fluid = spans > 0
-        solid = ~fluid & ~outside
 
-        # A voxel's entry along the last axis is for the face at which it begins.
-        def both_sides(voxels: np.ndarray) -> np.ndarray:
-            return np.stack([voxels + np.roll(voxels, 1, axis) for axis in axes], axis=-1)
-
-        walls, on_side = both_sides(solid.astype(np.uint8)), both_sides(outside)
-        flowing = both_sides(fluid) & (walls == 0)
+        # On a side, a face's one voxel counts for its reflection too.
+        walls = _on_faces(np.add, (~fluid & ~outside).view(np.uint8))
+        walls <<= _on_faces(np.logical_or, outside)
+        flowing = _on_faces(np.logical_or, fluid) & (walls == 0)
+        self._fluid, self._flowing = _own(fluid), _own(flowing)
         self.faces, face_numbers = self._numbered(flowing)
         self.voxels, voxel_numbers = self._numbered(fluid)
         self.first_pressure = self.faces.length + 1
         self.length = self.first_pressure + self.voxels.length + 1
-        self._fluid, self._flowing = _own(fluid), _own(flowing)
-        at_faces, at_voxels = np.flatnonzero(self._flowing), np.flatnonzero(self._fluid)
-
-        # On a side, a face's one voxel counts for its reflection too.
-        obstacles = np.array([_FLUID, _WALL_EDGE, _WALL], np.uint8)[walls << on_side]
-        self.beside = np.empty((self.faces.count, self.dim, 2), np.int32)
-        codes, itself = (
-            np.zeros(self.faces.count, np.int32),
-            np.arange(self.faces.count, dtype=np.int32),
-        )
-        for axis, (side, step) in itertools.product(axes, enumerate((-1, 1))):
-            met = _own(obstacles, axis, step).copy()
-            out = np.broadcast_to(beyond[axis], fluid.shape)
-            along_normal = np.minimum(met[..., axis], _WALL_FACE)
-            met[_own(out, axis, step)] = _REFLECTION
-            met[..., axis] = np.where(_own(out, axis, min(step, 0)), _REFLECTION, along_normal)
-            met, numbers = met.take(at_faces), _own(face_numbers, axis, step).take(at_faces)
-            self.beside[:, axis, side] = np.where(met == _FLUID, numbers, itself)
-            codes = codes * len(_DRAGS) + met
-        normals = at_faces % self.dim
-        self._tabulate(codes * self.dim + normals)
-
-        voxel_numbers[~fluid], face_numbers[~flowing] = self.voxels.length, self.faces.length
-        before = np.stack([_own(voxel_numbers, axis, -1) for axis in axes], axis=-1)
-        after = _own(voxel_numbers).take(at_faces // self.dim)
-        self.between = np.stack([before.take(at_faces), after], axis=1)
-        self.around = np.empty((self.voxels.count, self.dim, 2), np.int32)
-        self.adjacent = np.empty_like(self.around)
-        for axis, side in itertools.product(axes, (0, 1)):
-            self.around[:, axis, side] = _own(face_numbers[..., axis], axis, side).take(at_voxels)
-            self.adjacent[:, axis, side] = _own(voxel_numbers, axis, 2 * side - 1).take(at_voxels)
-        driven = [_own((spans | np.roll(spans, 1, axis)) & 1 << axis) > 0 for axis in axes]
-        self.driven = np.stack(driven, axis=-1).take(at_faces)
+        self._tabulate(self._link_faces(face_numbers, walls, beyond))
+        self._link_voxels(face_numbers, voxel_numbers)
+        own_bit = np.uint8(1) << np.arange(self.dim, dtype=np.uint8)
+        self.driven = _own(_on_faces(np.bitwise_or, spans) & own_bit > 0)[self._flowing]
 
     def face_places(self) -> np.ndarray:
         """Where the faces lie, for multigrid."""
@@ -128,11 +96,11 @@ class Staggered:
         return means
 
     def _numbered(self, present: np.ndarray) -> tuple[Halo, np.ndarray]:
-        """The halo of some unknowns, and their local numbers on the slab and the planes beside it."""
+        """The halo of some unknowns, and their numbers on the slab and the planes beside it."""
         planes, own = self._planes, _own(present)
         sizes = np.count_nonzero(own, axis=tuple(range(1, own.ndim)))
         starts = np.r_[0, joined(self.comm, sizes).cumsum()]
-        numbers, count = np.full(present.shape, -1, np.int32), int(sizes.sum())
+        numbers, count = np.zeros(present.shape, np.int32), int(sizes.sum())
         _own(numbers)[own] = np.arange(count, dtype=np.int32)
         ghosts = np.empty(0, np.int64)
         for layer in (_MARGIN - 1, -_MARGIN):
@@ -142,7 +110,38 @@ class Staggered:
                 copied = np.arange(starts[plane + 1] - starts[plane])
                 numbers[layer][present[layer]] = count + len(ghosts) + copied
                 ghosts = np.r_[ghosts, starts[plane] + copied]
+        np.copyto(numbers, count + len(ghosts), where=~present)
         return Halo(self.comm, count, ghosts), numbers
+
+    def _link_faces(
+        self, numbers: np.ndarray, walls: np.ndarray, beyond: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Find ``beside``, and for each face a code of what lies beside it and of its normal."""
+        count, at = self.faces.count, np.flatnonzero(self._flowing)
+        obstacles = np.array([_FLUID, _WALL_EDGE, _WALL], np.uint8)[walls]
+        self.beside = np.empty((count, self.dim, 2), np.int32)
+        codes, itself = np.zeros(count, np.int32), np.arange(count, dtype=np.int32)
+        for axis, (side, step) in itertools.product(range(self.dim), enumerate((-1, 1))):
+            met = _own(obstacles, axis, step).copy()
+            along_normal = np.minimum(met[..., axis], _WALL_FACE)
+            along_normal[_own(beyond[axis], axis, min(step, 0))] = _REFLECTION
+            met[_own(beyond[axis], axis, step)] = _REFLECTION
+            met[..., axis] = along_normal
+            met, others = met.take(at), _own(numbers, axis, step).take(at)
+            self.beside[:, axis, side] = np.where(met == _FLUID, others, itself)
+            codes = codes * len(_DRAGS) + met
+        return codes * self.dim + at % self.dim
+
+    def _link_voxels(self, face_numbers: np.ndarray, numbers: np.ndarray) -> None:
+        """Find ``between``, ``around`` and ``adjacent``."""
+        axes, at = range(self.dim), np.flatnonzero(self._flowing)
+        before = np.stack([_own(numbers, axis, -1) for axis in axes], axis=-1)
+        self.between = np.stack([before.take(at), _own(numbers).take(at // self.dim)], axis=1)
+        self.around = np.empty((self.voxels.count, self.dim, 2), np.int32)
+        self.adjacent, at = np.empty_like(self.around), np.flatnonzero(self._fluid)
+        for axis, side in itertools.product(axes, (0, 1)):
+            self.around[:, axis, side] = _own(face_numbers[..., axis], axis, side).take(at)
+            self.adjacent[:, axis, side] = _own(numbers, axis, 2 * side - 1).take(at)
 
     def _tabulate(self, codes: np.ndarray) -> None:
         """Find the coefficients of each kind of face, from its normal and what lies beside it."""
@@ -174,12 +173,17 @@ class StokesOperator:
     def apply(
         self, scale: Array | float, x: np.ndarray, keep: Array | float, image: np.ndarray
     ) -> Array:
-        """Set ``image`` to ``scale * (operator x) + keep * image``, and give x · image. Collective."""
+        """Set ``image = scale * (operator x) + keep * image``, and give x · image. Collective."""
         grid, sums = self.grid, np.empty(self.lanes.width)
         grid.faces.update(x)
         grid.voxels.update(x[grid.first_pressure :])
         self._stokes(*self._arguments, self.lanes.factors(scale, keep), x, image, sums)
         return total(grid.comm, sums)
+
+
+def _on_faces(join: np.ufunc, voxels: np.ndarray) -> np.ndarray:
+    """Join each voxel with the one before it. A new last axis counts their face's normal."""
+    return np.stack([join(voxels, np.roll(voxels, 1, a)) for a in range(voxels.ndim)], axis=-1)
 
 
 def _own(slab: np.ndarray, axis: int = 0, step: int = 0) -> np.ndarray:

@@ -22,8 +22,10 @@ void stokes(long faces, long voxels, long first_pressure, const Kind *kinds, con
         Lanes force = own->drag * u;
         force += own->gradient * (pressure[between[i][1]] - pressure[between[i][0]]);
         UNROLLED
-        for (int axis = 0; axis < DIM; axis++)
-            force += own->viscous[axis] * ((u - x[beside[i][axis][0]]) + (u - x[beside[i][axis][1]]));
+        for (int axis = 0; axis < DIM; axis++) {
+            const int32_t *pair = beside[i][axis];
+            force += own->viscous[axis] * ((u - x[pair[0]]) + (u - x[pair[1]]));
+        }
         image[i] = scale * force + keep * image[i];
         sum += WIDE(u) * WIDE(image[i]);
     }
