@@ -87,8 +87,11 @@ class Physics(Problem):
         Raises:
             InputError: A term is invalid, or the sum is not positive somewhere in the range.
         """
-        construct: Callable[..., Self] = cls  # with the arguments of a subclass
-        return construct(cell, _WrittenOut(terms, degree, petsc_options), parameters=parameters)
+        # The physics itself makes the problem, since a user's subclass may take other arguments.
+        physics: Callable[..., Self] = next(c for c in cls.__mro__ if Physics in c.__bases__)
+        problem = physics(cell, _WrittenOut(terms, degree, petsc_options), parameters=parameters)
+        problem.__class__ = cls
+        return problem
 
     def _kinematics(self, cell: Cell) -> Kinematics:
         raise NotImplementedError

@@ -34,8 +34,6 @@ class Greedy:
     Attributes:
         sample: The training points, as rows.
         on_step: Called after each step.
-        floor: The widest bracket that a snapshot at its own point could not narrow. It comes
-            from round-off, interpolation or the mesh, and no basis gets below it.
     """
 
     reduction: JointReduction
@@ -45,7 +43,6 @@ class Greedy:
     max_size: int
     journal: Journal | None
     on_step: Callable[[Step], None]
-    floor: float = 0.0
 
     def __post_init__(self) -> None:
         self.history: list[Step] = []
@@ -53,7 +50,17 @@ class Greedy:
         self._comm, self._loads = self._coefficient.domain.comm, self._coefficient.kinematics.loads
         self._spent = np.zeros((len(self.sample), self._loads), bool)
         self._widths = np.full(self._spent.shape, np.inf)
+        self._floors = np.zeros(self._loads)
         self._fruitless = 0
+
+    @property
+    def floor(self) -> float:
+        """The widest bracket that a snapshot at its own point could not narrow.
+
+        It comes from round-off, interpolation or the mesh. Each load has its own, so that one
+        which carries nothing does not stop the others.
+        """
+        return float(self._floors.max())
 
     @property
     def worst(self) -> float:
@@ -98,7 +105,7 @@ class Greedy:
         """Step until the sample meets the tolerance, the basis is full, or nothing helps."""
         staying, last = not self.reduction.full.reference.direct, None
         while self.room > 0 and self._fruitless < _MAX_FRUITLESS_STEPS:
-            widths = np.where(self._spent, 0.0, self._widths)
+            widths = self._open_widths()
             index, load = np.unravel_index(widths.argmax(), widths.shape)
             if widths[index, load] <= self._target:
                 if not self._stale.any():
@@ -116,8 +123,8 @@ class Greedy:
     def check(self, fresh: Array) -> tuple[float, bool]:
         """The widest bracket on fresh points, and whether some failed and joined the sample."""
         widths = self._measure(fresh)
-        worst = widths.max(axis=1)
-        failed = np.argsort(-worst)[: min(_MAX_ADDED_POINTS, (worst > self._target).sum())]
+        worst, reducible = widths.max(axis=1), self._reducible(widths).max(axis=1)
+        failed = np.argsort(-reducible)[: min(_MAX_ADDED_POINTS, (reducible > self._target).sum())]
         if not len(failed) or self.room <= 0 or self._fruitless >= _MAX_FRUITLESS_STEPS:
             return float(worst.max(initial=0.0)), False
         self.sample = np.r_[self.sample, fresh[failed]]
@@ -145,7 +152,7 @@ class Greedy:
         self._stale[:] = True
         chosen, count = np.array([first]), _LEADERS
         while True:
-            widths = np.where(self._spent, 0.0, self._widths).max(axis=1)
+            widths = self._open_widths().max(axis=1)
             rivals = np.flatnonzero(
                 self._stale & (growth * widths >= widths[~self._stale].max(initial=0))
             )
@@ -157,7 +164,14 @@ class Greedy:
 
     @property
     def _target(self) -> float:
-        return max(_AIM * self.tol, 1.02 * self.floor) if self.tol else 0.0
+        return _AIM * self.tol
+
+    def _reducible(self, widths: Array) -> Array:
+        """The widths above their load's floor, and zero for the others."""
+        return np.where(widths > 1.02 * self._floors, widths, 0.0) if self.tol else widths
+
+    def _open_widths(self) -> Array:
+        return np.where(self._spent, 0.0, self._reducible(self._widths))
 
     def _step(self, index: int | None, load: int) -> None:
         """Add the snapshot of a training point, or else of the reference point."""
@@ -191,7 +205,8 @@ class Greedy:
         """Leave alone a point and load whose own snapshot did not help."""
         here = (self.sample == [step.mu[name] for name in self._coefficient.ranges]).all(axis=1)
         self._spent[here, step.load] = True
-        self.floor = self._widths[here & ~self._stale, step.load].max(initial=self.floor)
+        widths = self._widths[here & ~self._stale, step.load]
+        self._floors[step.load] = widths.max(initial=self._floors[step.load])
 
     def _measure(self, points: Array) -> Array:
         """The relative width for each point and load. Each rank takes its share of the points."""

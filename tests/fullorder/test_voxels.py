@@ -248,3 +248,32 @@ def test_tortuosity_belongs_to_the_points_as_they_were_when_evaluated():
     result = model.evaluate({"k": k})
     k[:] = 5
     np.testing.assert_allclose(result.tortuosity().max(axis=-1), [1, 5 / 1.8], rtol=1e-10)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "mirror"])
+def test_a_model_whose_loads_need_no_corrector_is_saved(boundary, tmp_path):
+    cell = rb.Cell.from_voxels(np.zeros((4, 3, 5), int), boundary=boundary)
+    rb.train(rb.Conduction(cell, {0: "k"}, parameters={"k": (1, 9)})).save(tmp_path / "model.npz")
+    found = rb.load(tmp_path / "model.npz").evaluate({"k": 2.0})
+    np.testing.assert_allclose(found.tensor, 2 * np.eye(3), rtol=1e-10, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::rb_dolfinx.ToleranceWarning")
+def test_a_blocked_direction_does_not_stop_the_training_of_the_others():
+    labels = np.zeros((20, 20, 20), int)
+    labels[1:19, 1:19, 1:15] = 1 + image((18, 18, 14), phases=2)
+    labels[:, 9, 9] = 1
+    cell = rb.Cell.from_voxels(labels, void=0)
+    model = rb.train(rb.Conduction(cell, {1: 1.0, 2: "k"}, parameters={"k": (1, 100)}), tol=1e-4)
+    found = model.evaluate({"k": np.geomspace(1, 100, 20)})
+    assert (found.bound[:, 0, 0] <= 1e-4 * found.tensor[:, 0, 0]).all()
+
+
+@pytest.mark.parametrize(("height", "across"), [(0.01, 1.0), (1.0, 1e4)])
+def test_tol_holds_around_holes_in_flat_voxels_and_anisotropic_phases(height, across):
+    labels = (np.random.default_rng(1).random((12, 11, 12)) < 0.3) * 1
+    cell = rb.Cell.from_voxels(labels, size=[12, 11, 12 * height], void=0)
+    problem = rb.Conduction(cell, {1: np.diag([1, 1, across])})
+    expected = problem.solve(**MESH).tensor.diagonal()
+    for tol in (1e-2, 1e-4):
+        np.testing.assert_allclose(problem.solve(tol=tol).tensor.diagonal(), expected, rtol=tol)

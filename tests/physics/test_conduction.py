@@ -215,3 +215,13 @@ def test_a_skew_term_that_acts_in_a_narrow_range_is_kept(weight):
     problem = rb.Conduction.from_terms(cell, terms, parameters={"k": (0, 1)})
     for result in (problem.solve({"k": 0.37}), rb.train(problem).evaluate({"k": 0.37})):
         np.testing.assert_allclose(result.tensor, [[1, 3], [-3, 1]], rtol=1e-12)
+
+
+def test_a_subclass_with_arguments_of_its_own_can_be_written_out():
+    class Uniform(rb.Conduction):
+        def __init__(self, cell, k):
+            super().__init__(cell, {0: k})
+
+    problem = Uniform.from_terms(rb.Cell.from_voxels(np.zeros((2, 2), int)), [(3, 1.0)])
+    assert isinstance(problem, Uniform)
+    np.testing.assert_allclose(problem.solve().tensor, 3 * np.eye(2), rtol=0, atol=1e-13)

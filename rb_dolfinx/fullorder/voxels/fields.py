@@ -32,9 +32,7 @@ def voxel_fields(
     if load_class.odd:  # the reflections give such a component a zero mean
         means[:, np.any(load_class.odd, axis=1)] = 0
     by_plane = np.moveaxis(nodal, (1, 2), (0, -1))
-    centred = np.subtract(
-        by_plane, means.reshape(len(means), *(1,) * (grid.dim - 1), -1), order="C"
-    )
+    centred = np.subtract(by_plane, np.expand_dims(means, (*range(1, grid.dim),)), order="C")
     return VoxelFields(
         regions=domain.voxels.regions,
         phases=np.array([*domain.fractions]),

@@ -55,7 +55,15 @@ class VoxelSpace:
         )
         energies = self.means(material).diagonal()
         unit = float(energies[energies > 0].min(initial=energies.max()))
-        return VoxelSystem(self.stencil, inverse, material, self.coefficient.domain.has_holes, unit)
+        holes = self.coefficient.domain.has_holes
+        return VoxelSystem(self.stencil, inverse, material, holes, unit, self._anisotropy(material))
+
+    def _anisotropy(self, material: Array) -> float:
+        """The largest ratio between a voxel's stiffnesses along two axes."""
+        by_entry = np.einsum("ig,pij,jg->pg", self.measure, material, self.measure)
+        by_axis = by_entry.reshape(len(material), -1, self.grid.dim).sum(axis=1)
+        by_axis /= self.grid.spacing**2
+        return float((by_axis.max(axis=1) / by_axis.min(axis=1)).max())
 
     def layout(self) -> Layout:
         """The order of a vector in a checkpoint."""

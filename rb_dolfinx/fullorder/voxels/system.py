@@ -19,7 +19,7 @@ from rb_dolfinx.runtime.parallel import largest
 _MAX_ITERATIONS = 50_000
 # An energy below this share of a unit state's is the round-off of the load.
 _NOISE = 1e-27
-_ADVICE = "Ask for a looser tol; or pass petsc_options, which solves on the mesh."
+_ADVICE = "Ask for a looser tol; or solve on the mesh, with petsc_options={'pc_type': 'lu'}."
 
 
 class Descent(NamedTuple):
@@ -39,6 +39,8 @@ class VoxelSystem:
     Args:
         has_holes: Whether the phases' own eigenvalues say nothing of the least one of K.
         unit_energy: The least energy of a unit state.
+        anisotropy: How much stiffer a voxel is along one axis than along another. Around holes,
+            that brings plateaus which the estimate of the error must not take for the end.
     """
 
     direct = False
@@ -50,10 +52,11 @@ class VoxelSystem:
         material: Array,
         has_holes: bool,
         unit_energy: float,
+        anisotropy: float,
     ) -> None:
         self.table, self.inverse = stencil.table(material), inverse
         self._stencil, self._comm, self._has_holes = stencil, stencil.grid.comm, has_holes
-        self._noise = _NOISE * unit_energy
+        self._noise, self._caution = _NOISE * unit_energy, anisotropy if has_holes else 1.0
 
     def apply(self, vector: Array, adjoint: bool = False) -> Array:
         image = np.empty(len(vector))
@@ -102,7 +105,9 @@ class VoxelSystem:
         product = inverse.descend(step, image, residual, gain, spectrum)
         remaining = product * (1e3 if self._has_holes else 1.1)
 
-        while unit * remaining > (target := max(allowed(unit * error.gained), self._noise)):
+        while unit * remaining > (
+            target := max(allowed(unit * error.gained) / self._caution, self._noise)
+        ):
             if watch:
                 watch(unit * remaining, target)
             if len(error.gains) == _MAX_ITERATIONS or not np.isfinite(remaining):
