@@ -60,6 +60,16 @@ def test_a_part_sees_no_difference(boundary, tmp_path):
     assert_allclose(meshio.read(tmp_path / "turned.vtu").points @ FRAME[:, 2], 0, rtol=0, atol=1e-6)
 
 
+def test_a_turned_section_of_triangles_is_written(tmp_path):
+    cell = rb.Cell(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2))
+    solid = dict.fromkeys(cell.volume_fractions, rb.Isotropic(E="E * a", nu=0.3, alpha=1))
+    ranges = {name: (value, value) for name, value in MU.items()}
+    part = solved_part(rb.Elasticity(cell, solid, parameters=ranges, plane="generalized"))[1]
+    part.localize([0.2, 0.3, 0.4]).write(tmp_path / "cell.vtu")
+    nodes = meshio.read(tmp_path / "cell.vtu").points @ FRAME
+    assert_allclose(np.ptp(nodes, axis=0), [1, 1, 0], rtol=1e-6, atol=1e-6)
+
+
 def test_the_fields_of_a_section_have_six_components_on_a_plane(tmp_path):
     problem, strain = section(), np.arange(1.0, 7)
     solution = problem.solve({"E": 7.0})

@@ -54,7 +54,9 @@ def write_vtu(
     The arrays hold scalars, or vectors or tensors in space, which ParaView wants in 3D.
     """
     number, order = _CELLS[cell_type]
-    mirrored = _is_inverted(points, cells)[:, None]
+    # A plane cell that is turned in space has no sign, and either order will do.
+    flat = cell_type in ("triangle", "quadrilateral")
+    mirrored = _is_inverted(points[:, :2] if flat else points, cells)[:, None]
     sections = {
         "Points": {"Points": points},
         "Cells": {
