@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from rb_dolfinx.physics.elasticity import Elasticity
     from rb_dolfinx.physics.orthotropic import Orthotropic, TransverselyIsotropic
     from rb_dolfinx.physics.solids import Anisotropic, Isotropic
+    from rb_dolfinx.physics.stretch import Stretch
     from rb_dolfinx.training.train import train
 
 __version__ = "0.1.0"
@@ -56,6 +57,7 @@ __all__ = [
     "Result",
     "SetupError",
     "SolverError",
+    "Stretch",
     "ToleranceWarning",
     "TransverselyIsotropic",
     "extend_motion",
@@ -78,6 +80,7 @@ _LAZY = {
     "Isotropic": "physics.solids",
     "MacroProblem": "macro.problem",
     "Orthotropic": "physics.orthotropic",
+    "Stretch": "physics.stretch",
     "TransverselyIsotropic": "physics.orthotropic",
     "extend_motion": "cell.extension",
     "library": "library",

@@ -39,7 +39,9 @@ class Solution(Result):
         mu: Values,
         parts: Sequence[tuple[Discretization, Array]],
     ) -> None:
-        super().__init__(energies.checked())
+        stretching = self._stretching = parts[0][0].coefficient.stretching
+        energies = energies.checked()
+        super().__init__(stretching.energies(energies, mu) if stretching else energies)
         self._mu, self._parts = mu, parts
 
     @cached_property
@@ -55,7 +57,8 @@ class Solution(Result):
             )
         for load, function in functions.items():
             function.name = f"w{load}"
-        return [functions[load] for load in sorted(functions)]
+        ordered = [functions[load] for load in sorted(functions)]
+        return self._stretching.correctors(ordered, self._mu) if self._stretching else ordered
 
 
 class Problem:
@@ -229,4 +232,5 @@ def fields_of(solution: Solution) -> CellFields:
     parts = solution._parts
     owners = {load: k for k, (part, _) in enumerate(parts) for load in part.load_class.loads}
     fields = [part.fields(unknowns) for part, unknowns in parts]
-    return LazyFields.interleaved(fields, [owners[load] for load in sorted(owners)]).get()
+    joined = LazyFields.interleaved(fields, [owners[load] for load in sorted(owners)]).get()
+    return solution._stretching.fields(joined, solution._mu) if solution._stretching else joined

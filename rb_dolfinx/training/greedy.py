@@ -213,5 +213,10 @@ class Greedy:
         share = np.array_split(points, self._comm.size)[self._comm.rank]
         reduced = fastest(self.reduction.reduced(), len(share))
         with together(self._comm):
-            energy, gap = reduced.bracket(self.sampler.batch(share))
+            batch = self.sampler.batch(share)
+            energy, gap = reduced.bracket(batch)
+        if stretching := self._coefficient.stretching:
+            return joined(
+                self._comm, stretching.widths(energy, gap, batch, reduced.primal.symmetric)
+            )
         return joined(self._comm, relative_widths(self._coefficient.kinematics, energy, gap))

@@ -117,7 +117,8 @@ def train(
         reduction.certificate.name, reduction.certified, float(tol), reached, history
     )
     reduced, fields, averages = reduction.reduced(), reduction.fields(), coefficient.averages
-    return Model(ModelParts(coefficient.kinematics, ranges, reduced, training, fields, averages))
+    parts = ModelParts(coefficient.kinematics, ranges, reduced, training, fields, averages)
+    return Model(coefficient.stretching.model(parts) if coefficient.stretching else parts)
 
 
 def _training_sample(comm: MPI.Comm, ranges: Ranges, sampler: Sampler, samples: Any) -> Array:
