@@ -108,7 +108,8 @@ def test_a_solver_that_does_not_converge_raises(square, options):
 
 def test_multigrid_is_chosen_for_a_large_3d_cell_and_agrees_with_a_factorization(caplog):
     caplog.set_level("DEBUG", "rb_dolfinx")
-    problem = rb.Conduction(rb.Cell.from_voxels(centred_box(20, 3)), {0: 1, 1: 0.01})
+    image = rb.Cell.from_voxels(centred_box(20, 3))
+    problem = rb.Conduction(rb.Cell(image.mesh, image.tags), {0: 1, 1: 0.01})
     automatic = problem.solve().tensor
     assert "an iterative solver (3D" in caplog.text and "cg with gamg: " in caplog.text
     direct = problem.solve(petsc_options={"pc_type": "cholesky"}).tensor
