@@ -14,7 +14,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it imported first
 
 import dolfinx
 
-from benchmarks import compiled, macro, offline, online, scans
+from benchmarks import compiled, exact, macro, offline, online, scans, voxel_stokes
 
 GROUPS = {
     "pymor": online.against_pymor,
@@ -27,7 +27,10 @@ GROUPS = {
     "macro": macro.macro_solve,
     "training": offline.training,
     "scaling": offline.scaling,
+    "exact": exact.solves,
+    "exact-online": exact.online,
     **scans.GROUPS,
+    "scan-permeability": voxel_stokes.scan_permeability,
 }
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import ClassVar
 
 import numpy as np
 
 from rb_dolfinx.certificates.certificate import Certificate
-from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.discretization import (
     Discretization,
     FluxSpace,
@@ -18,13 +17,6 @@ from rb_dolfinx.fullorder.discretization import (
 from rb_dolfinx.kernel.bordered import BorderedSum
 from rb_dolfinx.kernel.bounds import FluxBound
 from rb_dolfinx.runtime.layout import Layout
-
-
-@runtime_checkable
-class _InexactMeans(Protocol):
-    """Fluxes whose defects may change their means, and so lower each load's bound by a constant."""
-
-    mean_slack: Array
 
 
 class FluxCertificate(Certificate):
@@ -39,8 +31,7 @@ class FluxCertificate(Certificate):
         self.formulas, self.load_slack = full.inverse.formulas, self._fluxes.load_slack
         terms, loads = len(self.formulas), len(full.discretization.loads)
         slack = np.zeros((terms, loads))
-        if isinstance(self._fluxes, _InexactMeans):
-            slack[0] = self._fluxes.mean_slack
+        slack[0] = self._fluxes.mean_slack
         self._dual = BorderedSum(np.zeros((terms, loads, loads)), slack, loads)
 
     @staticmethod

@@ -187,10 +187,12 @@ class FluxSpace(Protocol):
     Attributes:
         young_weight: The t of Young's inequality in docs/method.md, in (0, 0.03).
         load_slack: For each load, the share of its mean energy that the defects may cost.
+        mean_slack: For each load, what the defects of the means take from the lower bound.
     """
 
     young_weight: float
     load_slack: Array
+    mean_slack: Array
 
     def prepare(self, snapshot: Snapshot) -> Record:
         """What is new in a snapshot's flux."""

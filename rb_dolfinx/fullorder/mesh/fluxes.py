@@ -56,6 +56,7 @@ class QuadratureFluxes:
         contrast = np.clip((self._contrasts @ np.abs(weights)).max(), 10, 1e10)
         self.young_weight = 30 * _IMBALANCE[full.reference.direct] * float(np.sqrt(contrast))
         self.load_slack: Array = np.where(self._heated, self.young_weight, 0.0)
+        self.mean_slack: Array = np.zeros(1)
 
     def prepare(self, snapshot: Snapshot) -> Record:
         return self._new_part(self.flux(snapshot).reshape(1, -1))

@@ -58,6 +58,7 @@ class GeneratedFluxes:
         least = 300 * _FLOOR * math.sqrt(self._contrast)
         self.young_weight = float(np.clip(_SHARE * full.tol, least, max(least, 3e-4)))
         self.load_slack: Array = np.where(self._heated, self.young_weight, 0.0)
+        self.mean_slack: Array = np.zeros(1)
 
     def prepare(self, snapshot: Snapshot) -> Record:
         return self._record(snapshot.corrector.copy(), snapshot.mu, snapshot.load)
