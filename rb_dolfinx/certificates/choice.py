@@ -8,9 +8,11 @@ from rb_dolfinx.certificates.certificate import Certificate
 from rb_dolfinx.certificates.estimated import EstimatedCertificate
 from rb_dolfinx.certificates.exact import ExactCertificate
 from rb_dolfinx.certificates.flux import FluxCertificate
+from rb_dolfinx.certificates.lagrangian import LagrangianCertificate
 from rb_dolfinx.certificates.residual import ResidualCertificate
 from rb_dolfinx.core.errors import CertificateError, InputError
 from rb_dolfinx.fullorder.discretization import Discretization
+from rb_dolfinx.fullorder.stokes.coefficient import FlowCoefficient
 from rb_dolfinx.runtime.logs import log
 
 # In order of preference. Several may share a name.
@@ -27,6 +29,13 @@ def candidates(discretization: Discretization, requested: str) -> list[type[Cert
     names = dict.fromkeys(["auto", *(kind.name for kind in CERTIFICATES)])
     if not isinstance(requested, str) or requested not in names:
         raise InputError(f"certificate must be one of {list(names)}, not {requested!r}.")
+    if isinstance(discretization.coefficient, FlowCoefficient):
+        if requested not in ("auto", LagrangianCertificate.name):
+            raise CertificateError(
+                f"The {requested} certificate does not apply here: Stokes flow has only "
+                f"certificate={LagrangianCertificate.name!r}."
+            )
+        return [LagrangianCertificate]
     asked = [k for k in CERTIFICATES if requested in (k.name, "auto" if k.automatic else None)]
     obstacles = {kind: kind.obstacle(discretization) for kind in asked}
     if all(obstacles.values()):

@@ -14,6 +14,7 @@ from rb_dolfinx.kernel.reduced import ReducedProblem
 from rb_dolfinx.online.fields import LazyFields
 from rb_dolfinx.runtime.layout import Layout
 from rb_dolfinx.training.reduction import Reduction
+from rb_dolfinx.training.saddle import SaddleReduction
 
 
 class JointReduction:
@@ -27,7 +28,7 @@ class JointReduction:
         allowance: A relative widening of both ends, on top of the interpolation's.
     """
 
-    def __init__(self, parts: Sequence[Reduction]) -> None:
+    def __init__(self, parts: Sequence[Reduction | SaddleReduction]) -> None:
         self.parts, self.full, self.certificate = parts, parts[0].full, parts[0].certificate
         self.coefficient, self.certified = self.full.coefficient, parts[0].certified
         self.allowance = 0.0

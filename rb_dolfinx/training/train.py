@@ -13,6 +13,7 @@ import numpy as np
 
 from rb_dolfinx.certificates.certificate import Certificate
 from rb_dolfinx.certificates.choice import candidates
+from rb_dolfinx.certificates.lagrangian import LagrangianCertificate
 from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError, ToleranceWarning
@@ -35,6 +36,7 @@ from rb_dolfinx.training.greedy import Greedy
 from rb_dolfinx.training.interpolation import interpolate
 from rb_dolfinx.training.joint import JointReduction
 from rb_dolfinx.training.reduction import Reduction
+from rb_dolfinx.training.saddle import SaddleReduction
 
 # The share of the tolerance that the interpolation may add to the bracket.
 _INTERPOLATION_SHARE = 0.2
@@ -169,7 +171,13 @@ def _first_reduction(
     log(comm, "The %s certificate, on %d terms", kind.name, len(terms.formulas))
     solves = kind.reference_solves(len(terms.formulas))
     models = [FullModel(d, d.assemble(terms), inverse, error, solves, tol) for d in discretizations]
-    return JointReduction([Reduction(full, kind(full, seed)) for full in models])
+    return JointReduction([_reduction(full, kind(full, seed)) for full in models])
+
+
+def _reduction(full: FullModel, certificate: Certificate) -> Reduction | SaddleReduction:
+    if isinstance(certificate, LagrangianCertificate):
+        return SaddleReduction(full, certificate)
+    return Reduction(full, certificate)
 
 
 def _converge(greedy: Greedy, fresh_points: int) -> float:
