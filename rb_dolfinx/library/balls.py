@@ -19,6 +19,7 @@ from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Ranges, require_whole
 from rb_dolfinx.files.mesh_data import MeshData
 from rb_dolfinx.library.common import TWO_PHASES, Materials, shaped_problem
+from rb_dolfinx.library.remeshing import remeshed_by_n
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity
@@ -27,6 +28,7 @@ from rb_dolfinx.physics.elasticity import Elasticity
 _CORE = 0.8
 
 
+@remeshed_by_n
 def disc(
     physics: str = "conduction",
     *,
@@ -77,6 +79,7 @@ def disc(
     return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, plane)
 
 
+@remeshed_by_n
 def sphere(
     physics: str = "conduction",
     *,

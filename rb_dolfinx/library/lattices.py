@@ -14,6 +14,7 @@ from rb_dolfinx.core.parameters import Ranges, require_whole
 from rb_dolfinx.library import solids
 from rb_dolfinx.library.common import Materials, shaped_problem
 from rb_dolfinx.library.nets import NETS
+from rb_dolfinx.library.remeshing import remeshed_by_n
 from rb_dolfinx.library.thickening import thickening
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
@@ -39,6 +40,7 @@ _CORE = 0.55
 _CREASE_GRADING = 2.3
 
 
+@remeshed_by_n
 def tpms(
     physics: str = "conduction",
     *,
@@ -99,6 +101,7 @@ def tpms(
     )
 
 
+@remeshed_by_n
 def truss(
     physics: str = "conduction",
     *,

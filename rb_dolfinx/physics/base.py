@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from rb_dolfinx.cell.cell import Cell, domain_of
+from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Ranges
 from rb_dolfinx.fullorder.coefficient import Coefficient
@@ -45,6 +46,7 @@ class Physics(Problem):
         petsc_options: Options | None,
     ) -> None:
         domain, ranges = domain_of(cell), Ranges(parameters)
+        rebuild = None
         if isinstance(materials, _WrittenOut):
             degree, petsc_options = materials.degree, materials.petsc_options
             kinematics = self._checked_kinematics(cell, degree, petsc_options)
@@ -57,7 +59,14 @@ class Physics(Problem):
             kinematics = self._checked_kinematics(cell, degree, petsc_options)
             kinematics = replace(kinematics, thermal=thermal)
             coefficient = phasewise_coefficient(domain, kinematics, ranges, laws, shape, degree)
-        super().__init__(cell, coefficient, petsc_options)
+
+            def rebuild(finer: Domain, moved: Any) -> Coefficient:
+                own: Any = shape
+                if moved is not None:  # in place of the first map; a stretch stays as it is
+                    own = [moved, *own[1:]] if isinstance(own, list | tuple) else moved
+                return phasewise_coefficient(finer, kinematics, ranges, laws, own, degree)
+
+        super().__init__(cell, coefficient, petsc_options, rebuild)
         _notice_unused(coefficient)
 
     @classmethod

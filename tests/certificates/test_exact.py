@@ -1,5 +1,8 @@
 """The bracket of the continuous cell problem."""
 
+import runpy
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -148,3 +151,10 @@ def test_a_full_solve_brackets_a_strongly_anisotropic_material():
         problem = rb.Conduction(plain_cell(), {0: material})
         assert_bracket(rb.train(problem, certificate="exact").evaluate(), material)
         assert_bracket(problem.solve(certificate="exact"), material)
+
+
+def test_the_demo_closes_both_ends_on_the_true_values(tmp_path):
+    demo = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "demo_certificates.py"))
+    for (lower, upper), value in demo["main_3d"](6, 2, tmp_path).values():
+        assert lower[0] < lower[1] < value < upper[1] < upper[0]
+    assert (tmp_path / "certificates-3d.png").exists()
