@@ -151,6 +151,7 @@ class Problem:
             gap if certificate else None,
             coefficient.symmetric,
             certified=True,
+            exact=certificate == "exact",
             mean=coefficient.averages.mean_at(Batch(point, ())),
         )
         return Solution(energies, point, solved)

@@ -28,6 +28,7 @@ class Energies:
         gap: The upper end minus the lower end, if the bounds were asked for.
         fault: Why there are no bounds though they were asked for.
         mean: Gives the diagonal of the cell's mean coefficient, where that is known.
+        exact: Whether the bracket holds the tensor of the continuous problem.
     """
 
     kinematics: Kinematics
@@ -37,6 +38,7 @@ class Energies:
     certified: bool = False
     fault: str = ""
     mean: Callable[[], Array] | None = None
+    exact: bool = False
 
     @property
     def known_gap(self) -> Array:
@@ -74,6 +76,13 @@ class Energies:
         ratio = np.abs(_largest_ratio(block, tensor - block))
         energy = np.einsum("...i,...i->...", np.einsum("...ij,...j->...i", gap, load), load)
         return np.multiply(ratio, energy, out=np.zeros_like(ratio), where=energy > 0)
+
+
+def describe_scope(exact: bool) -> str:
+    """What a bracket holds, in words."""
+    if exact:
+        return "the bracket includes the mesh's error"
+    return "the bracket leaves out the mesh's error, which problem.mesh_error(mu) estimates"
 
 
 def _largest_ratio(top: Array, bottom: Array) -> Array:

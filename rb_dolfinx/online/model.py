@@ -17,7 +17,7 @@ from rb_dolfinx.core.errors import InputError, Notice
 from rb_dolfinx.core.parameters import require_whole
 from rb_dolfinx.kernel.compiled.library import library
 from rb_dolfinx.kernel.compiled.problem import CompiledProblem, compiled, fastest
-from rb_dolfinx.online.energies import Energies
+from rb_dolfinx.online.energies import Energies, describe_scope
 from rb_dolfinx.online.export.writer import export_model
 from rb_dolfinx.online.fields import LazyFields
 from rb_dolfinx.online.model_file import read_model, write_model
@@ -124,7 +124,8 @@ class Model:
         bounds = bounds and not parts.bracket_fault
         energy, gap = reduced.bracket(batch) if bounds else (reduced.tensor(batch), None)
         traits = reduced.primal.symmetric, self.certified, parts.bracket_fault
-        return Result(Energies(parts.kinematics, energy, gap, *traits, mean=parts.mean_at(batch)))
+        mean, exact = parts.mean_at(batch), self.certificate == "exact"
+        return Result(Energies(parts.kinematics, energy, gap, *traits, mean, exact))
 
     def gradient(self, mu: Any) -> dict[str, Array]:
         """∂tensor/∂name for each parameter, exact for the reduced tensor.
@@ -246,6 +247,7 @@ class Model:
         bracket = (
             f"{kind} {self.certificate} bracket, worst relative bound {self.reached:.2e}{missed}"
         )
+        bracket += f"\n  {describe_scope(self.certificate == 'exact')}"
         if self._parts.bracket_fault:
             bracket = "no bounds: the stored bracket is false"
         interpolated = f", interpolated to {self.interpolation_error:.1e}"

@@ -29,6 +29,7 @@ class OnePoint:
         self._bounds = bounds and not parts.bracket_fault
         self._task = reduced.checking(parts.ranges, bounds=self._bounds)
         self._traits = reduced.primal.symmetric, parts.training.certified, parts.bracket_fault
+        self._exact = parts.training.certificate == "exact"
         self._knows_mean = parts.mean_at(Batch({}, (0,))) is not None
         strains = slice(parts.kinematics.strains)
         self._bound_index = (2, strains, strains) if parts.kinematics.thermal else 2
@@ -46,7 +47,8 @@ class OnePoint:
             return None
         gap = found[1] if self._bounds else None
         mean = partial(_mean, self._parts, values) if self._knows_mean else None
-        result = Result(Energies(self._parts.kinematics, found[0], gap, *self._traits, mean))
+        kinematics = self._parts.kinematics
+        result = Result(Energies(kinematics, found[0], gap, *self._traits, mean, self._exact))
         if self._bounds:
             result.bound = found[self._bound_index]
         return result

@@ -14,7 +14,7 @@ from rb_dolfinx.core.errors import CertificateError, InputError, Notice
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.online.cards import material_card
 from rb_dolfinx.online.compliance import NO_STIFFNESS, Compliance
-from rb_dolfinx.online.energies import Energies
+from rb_dolfinx.online.energies import Energies, describe_scope
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.online.rotation import rotated_energies
 
@@ -249,6 +249,7 @@ class Result:
         if self._energies.gap is not None and self.tensor.size:
             kind = "certified" if self.certified else "estimated"
             lines.append(f"  {kind} relative bound {self.relative_bound.max():.2e}")
+            lines.append(f"  {describe_scope(self._energies.exact)}")
         return "\n".join(lines)
 
     @property
