@@ -1,4 +1,4 @@
-"""An estimate of the mesh's error, from solves on finer meshes. See docs/method-meshes.md."""
+"""An estimate of the mesh's error, from solves on finer meshes. See docs/method.md."""
 
 from __future__ import annotations
 

@@ -45,7 +45,8 @@ def disc(
     """A "square" or "hexagonal" array of discs, one unit apart, centred on the origin.
 
     A disc is the phase "inclusion", or a hole, and takes the share ``fraction`` of the area. Half a
-    side of the cell has ``n`` curved elements. Collective.
+    side of the cell has ``n`` curved elements. The default mesh is within 0.002% in conduction and
+    0.02% in elasticity, and ``n=2`` is within 1%. Collective.
 
     Args:
         physics: "conduction" or "elasticity".
@@ -91,7 +92,10 @@ def sphere(
     parameters: Parameters | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Conduction | Elasticity:
-    """A simple cubic array of spheres. Collective.
+    """A simple cubic array of spheres.
+
+    The default mesh is within about 0.1%. ``n=2`` is the least for 1%: ``n=1`` errs by up to 1.5%.
+    Collective.
 
     Args:
         physics: "conduction" or "elasticity".

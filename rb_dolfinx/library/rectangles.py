@@ -23,7 +23,8 @@ def rectangular_inclusion(
 ) -> Conduction:
     """Boyaval's cell: the rectangle [b1, c1] × [b2, c2] conducts 1 + theta, and the matrix 1.
 
-    Collective.
+    At theta = −0.99 the default mesh is 1% too high, and 2.1% for the flattest rectangle. ``n=36``
+    gives 1%. Collective.
 
     Args:
         n: The mesh has 2 n² linear triangles.
@@ -110,7 +111,11 @@ def strut_lattice(
 
     The parameters t0, t1 (and t2) are the struts' thickness measured along y0, y1 (and y2): the
     strut that runs along y0 is t1 thick in 2D, and has the section t1 × t2 in 3D. Each ranges over
-    ``thickness``. A strut is ``n`` elements long and a third as many thick. Collective.
+    ``thickness``. A strut is ``n`` elements long and a third as many thick.
+
+    The default mesh is up to 0.8% too high in 2D conduction, and about 1.3% in 3D, where ``n=39``
+    gives 1%. Shear moduli are 5 to 8% too high. For them 1% takes about ``n=120``, or 180 with
+    unequal struts in 2D, or 60 with ``degree=2``. Collective.
 
     Args:
         physics: "conduction" or "elasticity".
