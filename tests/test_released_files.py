@@ -14,30 +14,47 @@ IMAGE = [[0, 1, 1], [0, 0, 1], [0, 0, 0]]
 RANGES = {"k": (0.5, 4)}
 
 
-def composite():
+def composite(boundary="periodic", **options):
     solids = {0: rb.Isotropic(E=1, nu=0.3, alpha=1), 1: rb.Isotropic(E="k", nu=0.2, alpha=2)}
-    return rb.Elasticity(rb.Cell.from_voxels(IMAGE), solids, parameters=RANGES)
+    cell = rb.Cell.from_voxels(IMAGE, boundary=boundary)
+    return rb.Elasticity(cell, solids, parameters=RANGES, **options)
 
 
 def conduction(material):
     return rb.Conduction(rb.Cell.from_voxels(IMAGE), {0: 1, 1: material}, parameters=RANGES)
 
 
-# The problem behind each model file, and the options that it was trained with.
+def scan():
+    labels = np.arange(36).reshape(3, 3, 4) ** 2 % 7 % 3
+    cell = rb.Cell.from_voxels(labels, size=1e-6, void=2, boundary="mirror")
+    return rb.Conduction(cell, {0: 1, 1: "k"}, parameters=RANGES)
+
+
+# The problem behind each model file. All were trained to 1e-3, and the scan with no matrix.
 MODELS = {
-    "thermal": (composite, {"tol": 1e-3}),
-    "hall": (lambda: conduction([[2, "k"], ["-k", 2]]), {"tol": 1e-3}),
-    "interpolated": (lambda: conduction("exp(y0 / k)"), {"tol": 1e-3}),
-    "shaped": (lambda: rb.library.laminate(), {"tol": 1e-3, "certificate": "exact"}),
+    "v1-thermal": composite,
+    "v1-hall": lambda: conduction([[2, "k"], ["-k", 2]]),
+    "v1-interpolated": lambda: conduction("exp(y0 / k)"),
+    "v1-shaped": rb.library.laminate,
+    "v2-section": lambda: composite("mirror", plane="generalized"),
+    "v2-stretched": lambda: composite(shape=rb.Stretch([[1, "k / 4"], [0, 1]])),
+    "v2-scan": scan,
+}
+# The problem and the certificate behind each checkpoint, and the size at which it ends.
+CHECKPOINTS = {
+    "v1-flux": (composite, "flux", 4),
+    "v1-residual": (composite, "residual", 4),
+    "v2-mesh": (lambda: composite("mirror"), "flux", 6),
+    "v2-scan": (scan, "flux", 5),
 }
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_version_1_model_opens_whole(name):
-    model, problem = rb.load(DATA / f"model-v1-{name}.npz"), MODELS[name][0]()
+def test_a_model_opens_whole(name):
+    model, problem = rb.load(DATA / f"model-{name}.npz"), MODELS[name]()
     assert model.parameters == problem.parameters
     assert model.converged and model.history[-1].size == model.size
-    assert model.certified == (name != "interpolated")
+    assert model.certified == (name != "v1-interpolated")
 
     mu = random_points(model.parameters, 5)
     result = model.evaluate(mu)
@@ -50,6 +67,13 @@ def test_a_version_1_model_opens_whole(name):
     np.testing.assert_allclose(
         stored.stress, solved.stress, rtol=0, atol=0.05 * abs(solved.stress).max()
     )
+
+
+def test_a_model_without_fields_opens():
+    mu = random_points(RANGES, 5)
+    result = rb.load(DATA / "model-v2-no-fields.npz").evaluate(mu)
+    assert (np.abs(result.tensor - full_tensors(scan(), mu)) <= result.bound).all()
+    assert result.relative_bound.max() <= 1e-3
 
 
 def test_a_false_bracket_is_withheld_and_the_tensor_kept(tmp_path):
@@ -69,14 +93,15 @@ def test_a_false_bracket_is_withheld_and_the_tensor_kept(tmp_path):
         model.save(path := tmp_path / "again.npz")
 
 
-@pytest.mark.parametrize("certificate", ["flux", "residual"])
-def test_a_version_1_checkpoint_resumes(tmp_path, certificate):
-    path = Path(shutil.copy(DATA / f"checkpoint-v1-{certificate}", tmp_path))
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_resumes(tmp_path, name):
+    make, certificate, size = CHECKPOINTS[name]
+    path = Path(shutil.copy(DATA / f"checkpoint-{name}", tmp_path))
     before, options = path.read_bytes(), {"certificate": certificate, "checkpoint": path}
-    assert rb.train(composite(), tol=0, max_size=4, **options).size == 4
-    assert path.read_bytes() == before  # all four steps came from the file
+    assert rb.train(make(), tol=0, max_size=size, **options).size == size
+    assert path.read_bytes() == before  # all the steps came from the file
 
-    model, mu = rb.train(composite(), tol=1e-6, **options), random_points(RANGES, 5)
+    model, mu = rb.train(make(), tol=1e-6, **options), random_points(RANGES, 5)
     result = model.evaluate(mu)
     assert model.converged
-    assert (np.abs(result.tensor - full_tensors(composite(), mu)) <= result.bound).all()
+    assert (np.abs(result.tensor - full_tensors(make(), mu)) <= result.bound).all()

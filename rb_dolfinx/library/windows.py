@@ -30,8 +30,8 @@ def window(
 
     The parameters are the position x0, x1 (and x2) of the window's low corner.
 
-    For the conductivity 1 / (2 + 1.8 cos), the default mesh is 0.2%, 0.7% and 2.9% too high with one,
-    two and four periods in the window. An ``n`` of 14 for each period gives 1%. Collective.
+    For the conductivity 1 / (2 + 1.8 cos), the default mesh is 0.2%, 0.7% and 2.9% too high with
+    one, two and four periods in the window. An ``n`` of 14 for each period gives 1%. Collective.
 
     Args:
         conductivity: A formula in x0, x1 (and x2), or a d × d nested list of them.

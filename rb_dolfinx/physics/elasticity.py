@@ -14,7 +14,6 @@ from rb_dolfinx.cell.cell import Cell, domain_of
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.physics.base import Parameters, Physics
-from rb_dolfinx.physics.solids import Isotropic as Isotropic
 from rb_dolfinx.physics.solids import read_solid
 from rb_dolfinx.physics.stretch import ShapeMap
 from rb_dolfinx.physics.voigt import voigt_kinematics

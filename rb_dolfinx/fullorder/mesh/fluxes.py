@@ -8,8 +8,6 @@ import numpy as np
 
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.core.arrays import Array
-from rb_dolfinx.core.sampling import Sampler
-from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.fullorder.basis import Basis
 from rb_dolfinx.fullorder.discretization import (
     SNAPSHOT_ACCURACY,
@@ -17,6 +15,7 @@ from rb_dolfinx.fullorder.discretization import (
     FullModel,
     Record,
     Snapshot,
+    largest_contrast,
 )
 from rb_dolfinx.fullorder.mesh.forms import Forms
 from rb_dolfinx.fullorder.terms import Field, product
@@ -50,11 +49,8 @@ class QuadratureFluxes:
         self._contrasts = np.array([self._contrast(field, roots) for field in self.inverse.fields])
 
         # An imbalance η widens the bracket by about t + λ η² / t, so t follows the largest λ.
-        sampler = Sampler(coefficient.ranges)
-        batch = sampler.batch(sampler.survey(64))
-        weights = Program(self.inverse.formulas)(batch.values, batch.shape)
-        contrast = np.clip((self._contrasts @ np.abs(weights)).max(), 10, 1e10)
-        self.young_weight = 30 * _IMBALANCE[full.reference.direct] * float(np.sqrt(contrast))
+        contrast = largest_contrast(full, self._contrasts)
+        self.young_weight = 30 * _IMBALANCE[full.reference.direct] * math.sqrt(contrast)
         self.load_slack: Array = np.where(self._heated, self.young_weight, 0.0)
         self.mean_slack: Array = np.zeros(1)
 
