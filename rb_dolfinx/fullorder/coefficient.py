@@ -29,7 +29,7 @@ VOID_ADVICE = "Leave empty space out of the mesh: pass its phase as `void` when 
 
 @dataclass(frozen=True)
 class Law:
-    """The material law in the physical cell. `CellFields` describes the three parts.
+    """The material law in the physical cell. `CellFields` describes its parts.
 
     Without ``rows``, each phase has a row of its own.
     """
@@ -37,6 +37,7 @@ class Law:
     weights: Sequence[Formula]
     matrices: Array
     rows: np.ndarray | None = None
+    across: Array | None = None
 
 
 @dataclass(frozen=True)

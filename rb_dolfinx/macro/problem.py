@@ -278,7 +278,7 @@ class MacroProblem:
         """The largest von Mises stress, or flux, inside the cell, by phase and macro element.
 
         It localizes at every quadrature point, a block at a time, and `write` then includes it.
-        A plane model knows only the stresses in its plane, so σzz counts as zero. Collective.
+        In plane strain it includes σzz; a model that lacks that gives a `Notice`. Collective.
 
         Returns:
             For each phase's label, an array over the cells of the mesh that this rank owns.

@@ -15,10 +15,10 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.macro.orientation import loads_in_cell
 from rb_dolfinx.macro.output import cell_means, write_functions
-from rb_dolfinx.macro.peaks import peak_stresses
+from rb_dolfinx.macro.peaks import lacks_stress_across, peak_stresses
 from rb_dolfinx.online.parts import ModelParts
 from rb_dolfinx.online.result import Result, energies_of
-from rb_dolfinx.runtime.parallel import comm_of, together, total
+from rb_dolfinx.runtime.parallel import comm_of, notify, together, total
 
 # So many points at a time stay in the cache.
 _CHUNK = 4096
@@ -93,6 +93,14 @@ class MacroSolution:
                 turns = None if turns is None else turns.reshape(-1, *turns.shape[2:])
                 loads = self.loads.reshape(-1, parts.kinematics.loads)
                 peaks = peak_stresses(parts, mu, loads_in_cell(parts.kinematics, turns, loads))
+            if lacks_stress_across(parts):
+                notify(
+                    self._comm,
+                    "The model does not know σzz, so the peak stress counts it as zero. That is "
+                    "right in plane stress alone. For plane strain, train from materials that all "
+                    "have their 3D constants: 3 × 3 matrices, from_terms and files of version 1 "
+                    "have none.",
+                )
             self.peaks.update({phase: a.reshape(shape).max(axis=1) for phase, a in peaks.items()})
         return {phase: values.copy() for phase, values in self.peaks.items()}
 

@@ -39,6 +39,8 @@ class CellFields:
         boundary: The conditions on the cell's faces.
         stretch: The entries of F, row by row, if the map y → F y follows the shape map. The basis
             is then that of the cell before it; see `Kinematics.pull_back`.
+        law_across: As ``law_matrices``, for the stresses zz, yz and xz of plane elasticity. None
+            unless every material defines them.
     """
 
     cell_type: str
@@ -58,6 +60,7 @@ class CellFields:
     law_rows: np.ndarray
     boundary: str = "periodic"
     stretch: Sequence[Formula] = ()
+    law_across: Array | None = None
 
     def meshed(self) -> CellFields:
         """The fields on a mesh, as these are."""
@@ -91,6 +94,7 @@ class VoxelFields:
     law_matrices: Array
     boundary: str
     stretch: Sequence[Formula] = ()
+    law_across: Array | None = None
 
     def meshed(self) -> CellFields:
         """The fields on one element for each solid voxel."""
@@ -128,6 +132,7 @@ class VoxelFields:
             law_rows=rows[:, None],
             boundary=self.boundary,
             stretch=self.stretch,
+            law_across=self.law_across,
         )
 
 

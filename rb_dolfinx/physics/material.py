@@ -42,6 +42,8 @@ class Material:
         conditions: Formulas that must be positive, besides the stiffness being definite.
         inverse: The compliance, if it is known. The conditions must then imply definiteness.
         rules: Some of the conditions in the user's words. Each presumes those before it.
+        across: Of a solid in a plane, the stresses zz, yz and xz from the strain and the
+            temperature, if they are known. Only the law in the physical cell reads them.
     """
 
     terms: Terms
@@ -50,6 +52,7 @@ class Material:
     conditions: Sequence[Formula] = ()
     inverse: Terms | None = None
     rules: Sequence[Guard] = ()
+    across: Terms | None = None
 
     @classmethod
     def of(cls, matrix: Matrix, *, meant_symmetric: bool = False) -> Material:

@@ -248,10 +248,18 @@ def _relative_softness(ranges: Ranges, pieces: Pieces, regions: Sequence[PullBac
 
 def _law(kinematics: Kinematics, materials: Mapping[int, Material]) -> Law:
     laws = [pull_back(kinematics, material, None).law for material in materials.values()]
-    weights = list(dict.fromkeys(formula for law in laws for formula in law))
+    across = [
+        {formula: a[:, : kinematics.loads] for formula, a in material.across.items()}
+        for material in materials.values()
+        if material.across is not None
+    ]
+    weights = list(dict.fromkeys(formula for law in [*laws, *across] for formula in law))
     zero = np.zeros((kinematics.strains, kinematics.loads))
-    matrices = np.array([[law.get(weight, zero) for weight in weights] for law in laws])
-    return Law(weights, matrices)
+
+    def table(rows: Sequence[Terms]) -> Array:
+        return np.array([[law.get(weight, zero) for weight in weights] for law in rows])
+
+    return Law(weights, table(laws), across=table(across) if len(across) == len(laws) else None)
 
 
 def _on_sites(pieces: Pieces, region: int, program: Program, mu: Values) -> Array:

@@ -122,10 +122,18 @@ class Isotropic(Solid):
             None,
             conditions,
         )
+        alpha = ZERO if self.alpha is None else parse(self.alpha, scope)
+        if thin:
+            material = replace(material, across={})
+        elif dim == 2:  # σzz = λ (εxx + εyy) - 3 K α ΔT
+            area, heat = np.zeros((2, 3, 4))
+            area[0, :2] = heat[0, 3] = 1
+            across = [(modulus, area), (shear, -area)]
+            across += [(modulus * alpha, -3 * heat), (shear * alpha, heat)]
+            material = replace(material, across=algebra.merge(across))
+            alpha *= 1 + nu  # held out of plane, a solid expands more within it
         if self.alpha is None:
             return material
-        # Held out of plane, a solid expands more within it.
-        alpha = parse(self.alpha, scope) * (1 + nu if dim == 2 and not thin else 1)
         return replace(material, expansion=[alpha * float(entry) for entry in trace])
 
 
@@ -156,7 +164,9 @@ class Anisotropic(Solid):
                 normal = [i == j for i, j in VOIGT[2 + (len(matrix) == 6)]]
                 expansion = np.where(normal, expansion, np.array(ZERO))
             material = replace(material, expansion=list(expansion))
-        return in_plane(material, plane) if dim == 2 and len(matrix) == 6 else material
+        if len(matrix) == 3:
+            return replace(material, across={} if plane == "stress" else None)
+        return in_plane(material, plane) if dim == 2 else material
 
 
 @dataclass(frozen=True, eq=False)

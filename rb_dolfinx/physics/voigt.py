@@ -17,7 +17,7 @@ from rb_dolfinx.physics.inverse import condense, invert
 from rb_dolfinx.physics.material import Material
 
 VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
-_IN_PLANE, _OUT_OF_PLANE = [0, 1, 5], [2, 3, 4]
+IN_PLANE, OUT_OF_PLANE = [0, 1, 5], [2, 3, 4]
 # A turned stiffness is a trigonometric polynomial of this degree in the angle.
 _HARMONICS = 4
 # A turned entry below this share of the products that it sums is round-off.
@@ -74,8 +74,20 @@ def turned(solid: Material, turn: Array | Formula) -> Material:
             for weight, part in zip(weights, products(to_new, vector, np.eye(1)), strict=True)
         )
         expansion = list(algebra.join(strains, (solid.size,)))
+    across = solid.across
+    if across:
+        stresses = strain_rotation(voigt_kinematics(3), forth).swapaxes(1, 2)
+        left = stresses[:, OUT_OF_PLANE][..., OUT_OF_PLANE]
+        right = strain_rotation(replace(kinematics, thermal=True), forth)
+        across = algebra.merge(
+            (formula * weight, part)
+            for formula, matrix in across.items()
+            for weight, part in zip(weights, products(left, matrix, right), strict=True)
+            if part.any()
+        )
     return replace(
         solid,
+        across=across,
         terms=congruent(solid.terms, to_old),
         inverse=congruent(solid.compliance, to_new.swapaxes(1, 2)),
         expansion=expansion,
@@ -91,30 +103,49 @@ def in_plane(solid: Material, plane: str) -> Material:
     inverse = None
     if solid.inverse is None:
         thin = plane == "stress"
-        terms = condense(solid.terms, 6, _IN_PLANE) if thin else _block(solid.terms, _IN_PLANE)
+        terms = condense(solid.terms, 6, IN_PLANE) if thin else _block(solid.terms, IN_PLANE)
     elif plane == "stress":
-        inverse = algebra.shortest(_block(solid.inverse, _IN_PLANE))
+        inverse = algebra.shortest(_block(solid.inverse, IN_PLANE))
         terms = invert(inverse, 3)[0]
     else:
-        terms = algebra.shortest(_block(solid.terms, _IN_PLANE))
+        terms = algebra.shortest(_block(solid.terms, IN_PLANE))
         inverse = invert(terms, 3)[0]
     sheet = replace(
-        solid, terms=terms, size=3, inverse=inverse, expansion=None, conditions=solid.positive
+        solid,
+        terms=terms,
+        size=3,
+        inverse=inverse,
+        expansion=None,
+        conditions=solid.positive,
+        across={} if plane == "stress" else _holding_stress(solid),
     )
     if solid.expansion is None:
         return sheet
     free = np.array(solid.expansion, object)[:, None]
     if plane == "stress":
-        strain = free[_IN_PLANE]
+        strain = free[IN_PLANE]
     elif solid.inverse is None:
-        stress = algebra.times(algebra.join(solid.terms, (6, 6))[_IN_PLANE], free)
+        stress = algebra.times(algebra.join(solid.terms, (6, 6))[IN_PLANE], free)
         strain = algebra.times(algebra.join(sheet.compliance, (3, 3)), stress)
     else:  # by the stress that holds it out of plane, where the moduli mostly cancel
-        stiffness = algebra.join(invert(_block(solid.inverse, _OUT_OF_PLANE), 3)[0], (3, 3))
-        coupling = algebra.join(solid.inverse, (6, 6))[np.ix_(_IN_PLANE, _OUT_OF_PLANE)]
-        held = algebra.times(coupling, algebra.times(stiffness, free[_OUT_OF_PLANE]))
-        strain = free[_IN_PLANE] - held
+        stiffness = algebra.join(invert(_block(solid.inverse, OUT_OF_PLANE), 3)[0], (3, 3))
+        coupling = algebra.join(solid.inverse, (6, 6))[np.ix_(IN_PLANE, OUT_OF_PLANE)]
+        held = algebra.times(coupling, algebra.times(stiffness, free[OUT_OF_PLANE]))
+        strain = free[IN_PLANE] - held
     return replace(sheet, expansion=list(strain.flat))
+
+
+def _holding_stress(solid: Material) -> Terms:
+    """The stresses that hold a 3D solid in plane strain, from the strain and the temperature."""
+    identity, heat = np.eye(6), np.eye(4)[3]
+    elastic = [(ONE, np.c_[identity[:, IN_PLANE], np.zeros(6)])]
+    elastic += [(a, -np.outer(identity[i], heat)) for i, a in enumerate(solid.expansion or ())]
+    return algebra.merge(
+        (formula * weight, part)
+        for formula, matrix in solid.terms.items()
+        for weight, strain in elastic
+        if (part := matrix[OUT_OF_PLANE] @ strain).any()
+    )
 
 
 def _block(terms: Terms, rows: list[int]) -> Terms:

@@ -69,6 +69,8 @@ def joined_fields(coefficient: Coefficient, load_class: LoadClass, unknowns: Arr
         "displacements": displacements.swapaxes(0, 1)[: point_map.size_local],
         "basis": basis,
     }
+    if law.across is not None:
+        local["across"] = law.across
     whole = {name: joined_per_machine(domain.comm, part) for name, part in local.items()}
     order = np.argsort(whole["order"])
     return CellFields(
@@ -88,6 +90,7 @@ def joined_fields(coefficient: Coefficient, load_class: LoadClass, unknowns: Arr
         law_matrices=whole["matrices"],
         law_rows=whole["rows"][order],
         boundary=domain.boundary,
+        law_across=whole.get("across"),
     )
 
 

@@ -41,6 +41,7 @@ def voxel_fields(
         law_weights=law.weights,
         law_matrices=law.matrices,
         boundary=domain.boundary,
+        law_across=law.across,
     )
 
 
