@@ -1,10 +1,14 @@
 """Each demo at a small size."""
 
 import importlib
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from helpers import assert_bracket
 from scipy.stats import qmc
 
@@ -118,16 +122,68 @@ def test_nonlinear(demo):
     assert last < 1e-11
 
 
+def test_plate(demo):
+    out = demo("plate", n=7, resolution=1)
+    plate = importlib.import_module("demo_plate")
+    ply, parts, peaks = out["ply"], out["parts"], out["peaks"]
+    load = plate.PULL * plate.HALF_WIDTH * plate.HALF_THICKNESS
+    for part in parts.values():
+        assert part.reaction(plate.plane(0))[0] == pytest.approx(-load, rel=1e-8)
+
+    # The rule of mixtures, and Lekhnitskii's stress beside a hole in an infinite orthotropic plate.
+    moduli = ply.solve({"fraction": plate.FRACTION}).engineering_constants()
+    along, across, shear, nu = (moduli[name] for name in ("Ez", "Ex", "Gxz", "nuzx"))
+    assert along == pytest.approx(0.55 * 230e9 + 0.45 * 3.5e9, rel=1e-3)
+    factor = 1 + np.sqrt(2 * (np.sqrt(along / across) - nu) + along / shear)
+    beside = parts["straight"].localize([0, plate.RADIUS, 0])
+    stress = np.tensordot(beside.weights, beside.stress)[0]
+    assert stress == pytest.approx(factor * plate.PULL, rel=0.02)
+
+    # The worst element again: its gradient by DOLFINx, in the fibres' axes, in full cell solves.
+    part, worst = parts["curved"], np.array([peaks["curved"].argmax()], np.int32)
+    mesh, rule = part.u.function_space.mesh, part.field.tensor.ufl_element().custom_quadrature()[0]
+    state = ufl.as_tensor(
+        [*(ufl.grad(part.u)[i, :] for i in range(3)), ufl.SpatialCoordinate(mesh)]
+    )
+    found = []
+    for *gradient, x in fem.Expression(state, rule).eval(mesh, worst).reshape(-1, 4, 3):
+        flow = plate.velocity(x)
+        fibre, normal = np.array([flow.real, flow.imag, 0]) / abs(flow), [0, 0, 1]
+        frame = np.array([np.cross(normal, fibre), normal, fibre])
+        turned = frame @ gradient @ frame.T
+        strain = np.r_[turned.diagonal(), (turned + turned.T)[[1, 0, 0], [2, 2, 1]]]
+        local = rb.localize(ply, {"fraction": 0.55 + 0.15 * (abs(flow) - 1)}, strain)
+        epoxy = local.stress[local.phases == ply.cell.names["matrix"]]
+        found.append(
+            np.sqrt(4.5 * epoxy[..., :3].var(-1) + 3 * (epoxy[..., 3:] ** 2).sum(-1)).max()
+        )
+    assert peaks["curved"].max() == pytest.approx(max(found), rel=0.02)
+    assert peaks["curved"].max() < peaks["straight"].max() / 2
+
+
 def test_design(demo):
-    out = demo("design", n=4, resolution=6, tol=1e-2)
-    cantilever = out["cantilever"]
-    assert out["gain"] > 1.2
-    assert cantilever.volume(out["design"])[0] == pytest.approx(0.5, abs=1e-4)
+    out = demo("design", n=4, resolution=2, tol=0.1, steps=4)
+    bracket, design, history = out["bracket"], out["design"], out["history"]
+    assert (np.diff(history) > 0).all() and out["gain"] > 1.4
+    # 64 cm³ of titanium at a density of 0.22, and the mass of the densities that were solved for.
+    assert bracket.mass(design) == pytest.approx(bracket.mass(0 * design + 0.22), rel=1e-9)
+    assert bracket.mass(design) == pytest.approx(64e-6 * 4430 * 0.22, rel=2e-3)
+    assert bracket.density.x.array.mean() == pytest.approx(0.22, rel=2e-3)
+
+    # Timoshenko's beam. Elements this coarse are a little stiffer.
+    moduli = bracket.model.evaluate({"density": 0.22}).engineering_constants()
+    sag = 4 * 0.08**3 / (moduli["Ex"] * 0.02 * 0.04**3) + 1.2 * 0.08 / (moduli["Gxz"] * 8e-4)
+    assert 1 < history[0] * sag < 1.1
+
     random = np.random.default_rng(0)
-    design, step = random.uniform(0.2, 0.5, 64), 1e-5 * random.normal(size=64)
-    for function in (cantilever.compliance, cantilever.volume):
-        difference = (function(design + step)[0] - function(design - step)[0]) / 2
-        assert function(design)[1] @ step == pytest.approx(difference, rel=1e-5)
+    design, step = random.uniform(0.15, 0.35, design.shape), 1e-5 * random.normal(size=design.shape)
+    difference = (bracket.stiffness(design + step)[0] - bracket.stiffness(design - step)[0]) / 2
+    assert np.vdot(bracket.stiffness(design)[1], step) == pytest.approx(difference, rel=1e-5)
+
+    if shutil.which("ccx"):
+        subprocess.run(["ccx", "design_job"], cwd="results", check=True, timeout=60)
+        force = float(Path("results/design_job.dat").read_text().split()[-1])
+        assert -force / 1e-4 == pytest.approx(history[-1], rel=1e-6)
 
 
 def test_random(demo, paper_model):
