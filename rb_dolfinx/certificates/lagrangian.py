@@ -143,6 +143,7 @@ class LagrangianCertificate(Certificate):
         whitener = np.linalg.inv(np.linalg.cholesky(self._forms.spread(self._full.field)))
         for point in sampler.survey(64, corners=64):
             viscous = self._forms.at(sampler.point(point)).viscous
+            assert viscous is not None
             spectrum = np.linalg.eigvalsh(whitener @ viscous @ whitener.swapaxes(2, 3))
             least = min(least, smallest(self._comm, spectrum))
         return number(least)  # both ends hold while the true one is above half of it

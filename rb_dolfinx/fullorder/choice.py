@@ -15,6 +15,8 @@ from rb_dolfinx.fullorder.discretization import Discretization
 from rb_dolfinx.fullorder.mesh.discretization import MeshDiscretization
 from rb_dolfinx.fullorder.mesh.footprint import require_room_to_solve
 from rb_dolfinx.fullorder.mesh.regions import with_merged_regions
+from rb_dolfinx.fullorder.stokes.choice import flow_discretizations
+from rb_dolfinx.fullorder.stokes.coefficient import FlowCoefficient
 from rb_dolfinx.fullorder.voxels.discretization import voxel_discretizations
 from rb_dolfinx.fullorder.voxels.exact.splines import ESTIMATE_ADVICE, spline_obstacle
 from rb_dolfinx.runtime.logs import log
@@ -45,6 +47,8 @@ class Job:
 def choose_discretization(coefficient: Coefficient, options: Options | None, job: Job) -> str:
     """The name of the discretization for a job. Both give the same tensor."""
     comm, domain = coefficient.domain.comm, coefficient.domain
+    if isinstance(coefficient, FlowCoefficient):
+        return "flow"
     if domain.voxels is None:
         return "mesh"
     if job.certificate == "exact" and _needs_splines(coefficient):
@@ -69,6 +73,8 @@ def discretize(
 ) -> list[Discretization]:
     """A discretization for each class of loads."""
     classes = load_classes(coefficient.domain.boundary, coefficient.kinematics)
+    if isinstance(coefficient, FlowCoefficient):
+        return flow_discretizations(coefficient, classes, options)
     if name == "voxels":
         return voxel_discretizations(coefficient, classes)
     require_room_to_solve(coefficient.domain, coefficient.kinematics, coefficient.degree, options)

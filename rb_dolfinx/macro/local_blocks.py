@@ -133,7 +133,10 @@ class Block:
 
     @cached_property
     def stress(self) -> Array:
-        """The stress, with its components first."""
+        """The stress, with its components first. In a flow, it is minus the velocity."""
+        if self._cells.kinematics.is_flow:
+            coordinates = self._cells.coordinates[self.states] * self._law.weights(self)
+            return _combined(coordinates, self._tile.basis_values)
         heat = self._cells.loads[self.states, len(self.strain) :].T[..., None, None]
         state, stress = [*self.strain, *heat], np.zeros_like(self.strain)
         weights = self._law.weights(self)
@@ -190,6 +193,14 @@ class _Tile:
     def basis_gradients(self) -> Array:
         nodal = self._cells.basis[:, :, self._fields.dofs[self.elements].T]
         return self._gradients(self._fields.degree, nodal)
+
+    @cached_property
+    def basis_values(self) -> Array:
+        fields, reference = self._fields, self._cells.reference
+        nodal = self._cells.basis[:, :, fields.dofs[self.elements].T]
+        if not fields.degree:
+            return nodal.repeat(len(reference), axis=2)
+        return tabulate(fields.cell_type, fields.degree, reference)[0] @ nodal
 
     @cached_property
     def move_gradients(self) -> Array:

@@ -74,15 +74,30 @@ class LocalFields:
     @property
     def strain(self) -> Array:
         """The total strain in Voigt order; for conduction, the gradient."""
+        if self._cells.kinematics.is_flow:
+            raise InputError("The fields of Stokes flow have no strain. Use velocity.")
         return self._state("strain", "stress")
 
     @property
     def stress(self) -> Array:
         """The stress; for conduction, the conductivity times the gradient."""
+        if self._cells.kinematics.is_flow:
+            raise InputError("The fields of Stokes flow have no stress. Use velocity.")
         return self._state("stress", "strain")
 
+    @property
+    def velocity(self) -> Array:
+        """In Stokes flow, the fluid's velocity under the pressure gradient; zero in the solid."""
+        kinematics = self._cells.kinematics
+        if not kinematics.is_flow:
+            raise InputError("A velocity belongs to Stokes flow.")
+        if "velocity" not in self._arrays:
+            self._arrays["velocity"] = -self._whole(["stress"], (kinematics.dim,))
+            del self._arrays["stress"]
+        return self._arrays["velocity"]
+
     def write(self, path: PathLike) -> None:
-        """Write each element's phase, mean strain and mean stress, for ParaView.
+        """Write each element's phase, mean strain and mean stress (or velocity), for ParaView.
 
         Not collective: call it on one rank.
 
@@ -130,7 +145,8 @@ class LocalFields:
     def _means(self, count: int, grid: VoxelGrid | None) -> Mapping[str, np.ndarray]:
         """The arrays of a file, with a row for each element, or for each voxel of a grid."""
         fields, kinematics = self._cells.fields, self._cells.kinematics
-        means = {name: np.zeros((count, kinematics.strains)) for name in ("strain", "stress")}
+        names = ("stress",) if kinematics.is_flow else ("strain", "stress")
+        means = {name: np.zeros((count, kinematics.strains)) for name in names}
         phases, solid = np.zeros(count, self.phases.dtype), np.zeros(count, bool)
         for block in self._cells.blocks():
             rows: Any = block.elements
@@ -141,6 +157,9 @@ class LocalFields:
             shares = block.weights[0] / block.weights[0].sum(axis=0)
             for name, mean in means.items():
                 mean[rows] = np.einsum("qe,iqe->ei", shares, self._field(block, name)[:, 0])
+        if kinematics.is_flow:
+            marks = {"meshed": solid} if grid else {}
+            return {"phase": phases, **marks, "velocity": -means["stress"]}
         marks = {"solid": solid} if grid else {}
         return {"phase": phases, **marks, **by_component(kinematics, means)}
 
@@ -194,12 +213,13 @@ def localize(
     Args:
         source: A model; or a problem, for the fields of a full solve.
         mu: A number or an array for each parameter. A problem takes one point.
-        strain: The mean strain in Voigt order, or the mean gradient, along the last axis.
+        strain: The mean strain in Voigt order, or the mean gradient, along the last axis. In Stokes
+            flow it is the gradient of the pressure.
         temperature: The temperature change, where there is thermal expansion.
         size: Use only this many of a model's basis functions.
 
     Returns:
-        The strain and the stress at the quadrature points of the deformed cell.
+        The strain and the stress, or the velocity, at the quadrature points of the deformed cell.
 
     Raises:
         InputError: A parameter, the strain or the size is invalid, the shapes do not broadcast, or

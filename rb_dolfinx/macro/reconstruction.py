@@ -20,6 +20,7 @@ from rb_dolfinx.macro.field import fill, unknown_shape
 from rb_dolfinx.macro.localization import require_thermal
 from rb_dolfinx.macro.orientation import loads_in_cell
 from rb_dolfinx.macro.output import write_functions
+from rb_dolfinx.macro.pore_flow import pore_velocity
 from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.online.model import Model, parts_of
 from rb_dolfinx.online.parts import ModelParts
@@ -40,11 +41,14 @@ class Reconstruction:
             at the centre of each cell.
         solid: False, or 0, in the holes of the microstructure. There is no field there: arrays
             are masked, and functions hold the macro solution.
+        velocity: In Stokes flow, the pore velocity, placed as ``gradient`` is and zero in the
+            solid. ``value`` is then the macro pressure, and nothing is masked. Otherwise None.
     """
 
     value: Any
     gradient: Any
     solid: Any
+    velocity: Any = None
 
     def write(self, path: PathLike) -> None:
         """Write the fields on a fine mesh to a .vtu file, for ParaView. Collective.
@@ -60,7 +64,9 @@ class Reconstruction:
             raise InputError("Only a reconstruction on a mesh can be written.")
         geometry = Geometry.of(self.value.function_space.mesh)
         cellwise = {}
-        for function in (self.gradient, self.solid):
+        for function in (self.gradient, self.solid, self.velocity):
+            if function is None:
+                continue
             rows = function.function_space.dofmap.list[: len(geometry.cells), 0]
             cellwise[function.name] = function.x.array.reshape(-1, *function.ufl_shape)[rows]
         write_functions(path, geometry, self.value, cellwise)
@@ -91,7 +97,8 @@ def reconstruct(
         orientation: The rotation R of the cell, as for `EffectiveField`. Then y = Rᵀ x / epsilon.
 
     Returns:
-        The fine-scale value and gradient: arrays at points, or functions on a mesh.
+        The fine-scale value and gradient, or in Stokes flow the pore velocity: arrays at points,
+        or functions on a mesh.
 
     Raises:
         InputError: A point lies outside the macro mesh, a parameter is out of range there, or the
@@ -127,34 +134,43 @@ def reconstruct(
             f"{extent:.3g}. For a cell that is already in the part's units, epsilon is 1.",
         )
 
-    def at(points: Array) -> tuple[Array, Array, np.ndarray]:
+    def at(points: Array) -> tuple[Array, Array, np.ndarray, Array]:
         state = probe(model, u, mu, temperature, orientation, points)
         value, gradient = state.values.copy(), state.gradients.copy()
-        solid = np.empty(len(points), bool)
+        solid, velocity = np.empty(len(points), bool), np.zeros((len(points), kinematics.dim))
         with together(comm):
             for span, values in state.mu.chunks(_CHUNK):
                 mu_here = Batch(values, (span.stop - span.start,))
                 turns = None if state.turns is None else state.turns[span]
                 y = points[span, : kinematics.dim] / epsilon
-                inside, corrector, slope = _oscillation(
-                    parts, cell, mu_here, state.loads[span], turns, y
-                )
+                place = parts, cell, mu_here, state.loads[span], turns, y
+                if kinematics.is_flow:
+                    velocity[span], solid[span] = pore_velocity(*place)
+                    continue
+                inside, corrector, slope = _oscillation(*place)
                 value[span][inside] += epsilon * corrector
                 gradient[span][inside] += slope
                 solid[span] = inside
-        return value.reshape(-1, *shape), gradient.reshape(-1, *shape, kinematics.dim), solid
+        gradient = gradient.reshape(-1, *shape, kinematics.dim)
+        return value.reshape(-1, *shape), gradient, solid, velocity
 
     if isinstance(where, dolfinx.mesh.Mesh):
         value = _function(where, "u", ("Lagrange", 1, shape))
         value.x.array[:] = at(value.function_space.tabulate_dof_coordinates())[0].ravel()
         value.x.scatter_forward()
-        _, slopes, inside = at(Geometry.of(where).centres)
+        _, slopes, inside, flow = at(Geometry.of(where).centres)
         gradient = _function(where, "gradient", ("DG", 0, (*shape, kinematics.dim)))
         solid = _function(where, "solid", ("DG", 0))
         fill(gradient, slopes[:, None])
         fill(solid, inside[:, None])
-        return Reconstruction(value, gradient, solid)
-    *fields, inside = at(np.atleast_2d(real_array(where, "The points")))
+        if not kinematics.is_flow:
+            return Reconstruction(value, gradient, solid)
+        velocity = _function(where, "velocity", ("DG", 0, (kinematics.dim,)))
+        fill(velocity, flow[:, None])
+        return Reconstruction(value, gradient, solid, velocity)
+    *fields, inside, flow = at(np.atleast_2d(real_array(where, "The points")))
+    if kinematics.is_flow:
+        return Reconstruction(fields[0], fields[1], inside, flow)
     if not inside.all():
         fields = [np.ma.masked_where(np.broadcast_to(~inside, a.shape[::-1]).T, a) for a in fields]
     return Reconstruction(fields[0], fields[1], inside)

@@ -57,6 +57,11 @@ class Kinematics:
         return rows
 
     @property
+    def is_flow(self) -> bool:
+        """Whether the unknown is a pressure, and the cell's fields are the velocities it drives."""
+        return self.name == "stokes"
+
+    @property
     def has_rotations(self) -> bool:
         """Whether some gradients cause no strain."""
         return self.strains < self.strain.shape[1]

@@ -34,7 +34,7 @@ class SaddleSolver:
     """Stokes's equations at one point.
 
     If ``direct``, a factorization preconditions GMRES. Otherwise MINRES takes a multigrid cycle for
-    the velocity and the mass matrix for the pressure, so its iterations do not grow with the mesh.
+    the velocity and the mass matrix for the pressure, so its iterations hardly grow with the mesh.
     """
 
     def __init__(
