@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from rb_dolfinx.physics.elasticity import Elasticity
     from rb_dolfinx.physics.orthotropic import Orthotropic, TransverselyIsotropic
     from rb_dolfinx.physics.solids import Anisotropic, Isotropic
+    from rb_dolfinx.physics.stokes import Stokes
     from rb_dolfinx.physics.stretch import Stretch
     from rb_dolfinx.training.train import train
 
@@ -57,6 +58,7 @@ __all__ = [
     "Result",
     "SetupError",
     "SolverError",
+    "Stokes",
     "Stretch",
     "ToleranceWarning",
     "TransverselyIsotropic",
@@ -80,6 +82,7 @@ _LAZY = {
     "Isotropic": "physics.solids",
     "MacroProblem": "macro.problem",
     "Orthotropic": "physics.orthotropic",
+    "Stokes": "physics.stokes",
     "Stretch": "physics.stretch",
     "TransverselyIsotropic": "physics.orthotropic",
     "extend_motion": "cell.extension",

@@ -108,6 +108,12 @@ def test_scan(demo):
     assert effective[0] == pytest.approx(upper, rel=0.01)
 
 
+def test_darcy(demo):
+    out = demo("darcy", n=4)
+    assert out["rate"] == pytest.approx(out["resolved rate"], rel=5e-3)
+    assert out["error"] < 0.03
+
+
 def test_nonperiodic(demo):
     errors = demo("nonperiodic", periods=16, window=2, n=8, tol=1e-2)
     assert errors["homogenized"] < 0.02

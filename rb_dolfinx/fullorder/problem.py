@@ -62,7 +62,7 @@ class Solution(Result):
 
 
 class Problem:
-    """A cell problem with parameters: the base of `Conduction` and `Elasticity`.
+    """A cell problem with parameters: the base of `Conduction`, `Elasticity` and `Stokes`.
 
     Making one and solving it are collective.
     """
@@ -103,7 +103,7 @@ class Problem:
         Args:
             mu: A number for each parameter.
             tol: The relative accuracy asked of the tensor; by default, round-off. A looser one
-                makes an iterative solve faster, and errs on the high side.
+                makes an iterative solve faster, and errs on the high side, except in Stokes flow.
             certificate: "exact" adds a bracket of the continuous problem's tensor, for the
                 price of a few more solves. It needs materials by phase, and an image or
                 conduction on straight elements.

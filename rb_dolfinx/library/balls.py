@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from mpi4py import MPI
 
@@ -23,6 +23,7 @@ from rb_dolfinx.library.remeshing import remeshed_by_n
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.elasticity import Elasticity
+from rb_dolfinx.physics.stokes import Stokes
 
 # The ball's core is a copy of the cell, of this size in units of the radius.
 _CORE = 0.8
@@ -41,7 +42,7 @@ def disc(
     parameters: Parameters | None = None,
     plane: str = "strain",
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> Conduction | Elasticity:
+) -> Conduction | Elasticity | Stokes:
     """A "square" or "hexagonal" array of discs, one unit apart, centred on the origin.
 
     A disc is the phase "inclusion", or a hole, and takes the share ``fraction`` of the area. Half a
@@ -49,7 +50,7 @@ def disc(
     0.02% in elasticity, and ``n=2`` is within 1%. Collective.
 
     Args:
-        physics: "conduction" or "elasticity".
+        physics: "conduction", "elasticity", or "stokes" for flow around solid inclusions.
         array: "square" or "hexagonal".
         hole: Whether to leave a hole in place of the inclusion.
         fraction: The range of the parameter ``fraction``.
@@ -75,8 +76,10 @@ def disc(
     blocks = [
         np.array([0 * a, a, b, (a + b) / (1 + a @ b)]) / 2 for a, b in itertools.pairwise(normals)
     ]
-    cell, shape = _ball(comm, blocks, normals[:2], fraction, n, hole)
+    cell, shape = _ball(comm, blocks, normals[:2], fraction, n, hole or physics == "stokes")
     ranges = {"fraction": fraction}
+    if physics == "stokes":
+        return _flow(cell, shape, ranges, materials, parameters, degree, plane)
     return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, plane)
 
 
@@ -91,14 +94,14 @@ def sphere(
     materials: Materials | None = None,
     parameters: Parameters | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> Conduction | Elasticity:
+) -> Conduction | Elasticity | Stokes:
     """A simple cubic array of spheres.
 
     The default mesh is within about 0.1%. ``n=2`` is the least for 1%: ``n=1`` errs by up to 1.5%.
-    Collective.
+    In Stokes flow the default is within about 1%. Collective.
 
     Args:
-        physics: "conduction" or "elasticity".
+        physics: "conduction", "elasticity", or "stokes" for flow around solid inclusions.
         hole: Whether to leave a hole in place of the inclusion.
         fraction: The range of the parameter ``fraction``.
         n: The number of elements along half a side of the cell.
@@ -115,9 +118,35 @@ def sphere(
     """
     corners = lagrange("hexahedron", 1).points
     blocks = [corners * signs for signs in itertools.product((-0.5, 0.5), repeat=3)]
-    cell, shape = _ball(comm, blocks, np.eye(3), fraction, n, hole)
+    cell, shape = _ball(comm, blocks, np.eye(3), fraction, n, hole or physics == "stokes")
     ranges = {"fraction": fraction}
+    if physics == "stokes":
+        return _flow(cell, shape, ranges, materials, parameters, degree, "strain")
     return shaped_problem(physics, cell, shape, ranges, materials, parameters, degree, "strain")
+
+
+def _flow(
+    cell: Cell,
+    shape: Displacements,
+    ranges: Parameters,
+    materials: Materials | None,
+    parameters: Parameters | None,
+    degree: int,
+    plane: str,
+) -> Stokes:
+    """The flow through the matrix, whose material is its viscosity."""
+    if (degree, plane) != (2, "strain"):
+        raise InputError("physics='stokes' has velocities of degree 2, and takes no `plane`.")
+    given = Ranges(parameters)
+    if "fraction" in given:
+        raise InputError("The range of 'fraction' is set by the shape's own argument.")
+    materials = {"matrix": 1} if materials is None else materials
+    if not isinstance(materials, Mapping) or [*materials] not in (["matrix"], [0]):
+        raise InputError(
+            f"physics='stokes' takes materials={{'matrix': viscosity}}, not {materials!r}."
+        )
+    (viscosity,) = materials.values()
+    return Stokes(cell, viscosity=viscosity, parameters={**ranges, **given}, shape=shape)
 
 
 def _ball(

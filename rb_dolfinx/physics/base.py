@@ -67,7 +67,7 @@ class Physics(Problem):
                 return phasewise_coefficient(finer, kinematics, ranges, laws, own, degree)
 
         super().__init__(cell, coefficient, petsc_options, rebuild)
-        _notice_unused(coefficient)
+        notice_unused(coefficient)
 
     @classmethod
     def from_terms(
@@ -121,7 +121,8 @@ class Physics(Problem):
         return kinematics
 
 
-def _notice_unused(coefficient: Coefficient) -> None:
+def notice_unused(coefficient: Coefficient) -> None:
+    """Tell of parameters that nothing depends on."""
     formulas = [*coefficient.law.weights, *(motion.amplitude for motion in coefficient.motions)]
     formulas += coefficient.stretching.matrix.flat if coefficient.stretching else ()
     if unused := [n for n in coefficient.ranges if not any(n in f.names for f in formulas)]:
