@@ -73,7 +73,9 @@ class Equations:
             self._slope = Action(derivative + tangent.form, space)
         self._size = space.dofmap.index_map.size_global * space.dofmap.bs
         self._dim = space.mesh.topology.dim
-        self._direct = prefers_direct(self._dim, self._size, options)
+        # A row couples two to three elements' worth of unknowns.
+        row_length = 2.5 * space.element.space_dimension
+        self._direct = prefers_direct(self._dim, self._size, options, row_length=row_length)
         self._matrix = self._new_matrix(self._secant)
         linear = {k: v for k, v in (options or {}).items() if not k.lstrip("-").startswith("snes")}
         self._solver = LinearSolver(self._comm, self._defaults(symmetric), linear)
