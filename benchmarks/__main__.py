@@ -14,7 +14,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it imported first
 
 import dolfinx
 
-from benchmarks import compiled, exact, macro, offline, online, scans, voxel_stokes
+from benchmarks import compiled, exact, macro, offline, online, scans, stokes, voxel_stokes
 
 GROUPS = {
     "pymor": online.against_pymor,
@@ -30,6 +30,7 @@ GROUPS = {
     "exact": exact.solves,
     "exact-online": exact.online,
     **scans.GROUPS,
+    **stokes.GROUPS,
     "scan-permeability": voxel_stokes.scan_permeability,
 }
 

@@ -95,7 +95,8 @@ def slices(
 
     Args:
         source: A cell, or the fields that `localize` returns.
-        field: "phases", "stress" or "strain". By default a cell's phases, or else the stress.
+        field: "phases", "stress", "strain", or a flow's "velocity". By default a cell's phases, or
+            else the stress.
         component: The field's entry in Voigt order; by default the norm of the vector or tensor.
         at: Where the slices lie, as a fraction of the sides: one number, or one for each axis.
         ax: Matplotlib axes for each slice; by default those of a new figure.
@@ -112,7 +113,7 @@ def slices(
 
     if not isinstance(source, Cell | LocalFields):
         raise InputError(f"Slice a Cell or the result of localize, not a {type(source).__name__}.")
-    known = ["phases"] if isinstance(source, Cell) else ["stress", "strain", "phases"]
+    known = ["phases"] if isinstance(source, Cell) else ["stress", "strain", "velocity", "phases"]
     field = known[0] if field is None else field
     if field not in known:
         raise InputError(f"field must be one of {known} for this source, not {field!r}.")
