@@ -79,7 +79,9 @@ class EstimatedCertificate(TestedResidual):
             self._factor, changed = self._factor * factor, True
         if reduced.primal.symmetric and reduced.interpolation_error:
             tensor = replace(reduced, interpolation_error=0.0).tensor(batch)
-            above = SAFETY * least_multiple(energies - tensor, tensor, tensor)
+            # The thermal load has a slack of its own, since free expansion has no energy.
+            room = tensor * (1 + np.diag(self.full.heated))
+            above = SAFETY * least_multiple(energies - tensor, room, tensor)
             if reduced.interpolation_error < above / 1.02:
                 self.allowance, changed = above, True
         return changed

@@ -231,6 +231,12 @@ class FullModel:
         """The true coefficient."""
         return self.discretization.coefficient
 
+    @property
+    def heated(self) -> np.ndarray:
+        """Whether each load is the temperature, which comes last."""
+        loads, kinematics = self.discretization.loads, self.coefficient.kinematics
+        return kinematics.thermal & (loads[:, -1] != 0)
+
     @cached_property
     def centre(self) -> dict[str, np.float64]:
         """The reference point."""

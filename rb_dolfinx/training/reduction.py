@@ -21,6 +21,8 @@ from rb_dolfinx.runtime.parallel import largest
 _NEW = 1e-10
 # Stored correctors that are this far from the reference point's solve another problem.
 _FOREIGN = 1e-3
+# The least share of the clamped thermal energy that the interpolation error is taken of.
+_LEAST_SHARE = 1e-3
 
 
 class Reduction:
@@ -117,7 +119,7 @@ class Reduction:
         error = max(self.full.interpolation_error, certificate.allowance)
         return ReducedProblem(
             theta=self._terms.affine.formulas,
-            primal=self._primal,
+            primal=self._with_thermal_slack(error),
             phi=certificate.formulas,
             bound=certificate.bound(np.array(self._counts)),
             guards=[*certificate.guards, *self.full.coefficient.guards],
@@ -152,6 +154,20 @@ class Reduction:
         guess = primal.solve(theta[:, None])[1][: len(self.basis), load, 0] @ self.basis.vectors
         residual = self._terms.combined_load(theta, load, side) + system.apply(guess, bool(side))
         return guess - system.solve(residual, rtol, adjoint=bool(side))
+
+    def _with_thermal_slack(self, error: float) -> BorderedSum:
+        """The primal sum, with the thermal load's energy widened by the interpolation error.
+
+        Free expansion has no energy, so no relative error of the whole matrix covers it.
+        """
+        primal = self._primal
+        if not (error and self.full.heated[-1]):
+            return primal
+        theta, clamped = self._terms.affine.weights(self.full.centre), primal.terms[:, -1, -1]
+        energy, size = primal.solve(theta[:, None])[0][-1, -1, 0], np.abs(theta) @ np.abs(clamped)
+        slack = primal.slack.copy()
+        slack[:, -1] += error * max(energy / (size or 1.0), _LEAST_SHARE) * np.abs(clamped)
+        return BorderedSum(primal.terms, slack, primal.border, primal.symmetric)
 
     def _project(self, vector: Array) -> None:
         terms = self._terms
