@@ -59,12 +59,30 @@ class Locator:
         parts = [self._locate(part) for part in np.array_split(points, 1 + len(points) // 20_000)]
         return Located(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _locate(self, points: Array) -> Located:
+    def locate_any(self, images: Array) -> Located:
+        """For images of shape (points, images, dim): the one inside, or else the nearest one."""
+        count, each, dim = images.shape
+        if each == 1 or not count:
+            return self.locate(images[:, 0])
+        flat = images.reshape(-1, dim)
+        nearest = self._tree.query(images)[0].argmin(axis=1) + each * np.arange(count)
+        tried = np.union1d(self._boxed(flat)[0], nearest)
+        found, owners = self.locate(flat[tried]), tried // each
+        gaps = np.linalg.norm(self._tree.data[found.cells] - flat[tried], axis=1)
+        order = np.lexsort((gaps, found.outside > INSIDE, owners))
+        best = order[np.searchsorted(owners[order], np.arange(count))]
+        return Located(*(part[best] for part in found))
+
+    def _boxed(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of a point and a cell whose box holds it."""
         keys = np.ravel_multi_index(self._bin(points).T, self._shape)
         asked, offset = _expand(self._starts[keys + 1] - self._starts[keys])
         cells = self._members[self._starts[keys][asked] + offset]
         boxed = ((self._low[cells] <= points[asked]) & (points[asked] <= self._high[cells])).all(1)
-        asked, cells = asked[boxed], cells[boxed]
+        return asked[boxed], cells[boxed]
+
+    def _locate(self, points: Array) -> Located:
+        asked, cells = self._boxed(points)
         lost = np.flatnonzero(np.bincount(asked, minlength=len(points)) == 0)
         if len(lost):
             nearby = self._tree.query(points[lost], k=list(range(1, 1 + min(4, self._tree.n))))[1]

@@ -162,17 +162,7 @@ class DeformedCell:
         """The cell of whichever periodic image of each point is in the mesh, or nearest to it."""
         if self._mirrored:
             return self._locator.locate(points)
-        first, *others = self._lattice.neighbours()
-        found, centres = self._locator.locate(points + first), self.geometry.centres
-        gap = np.linalg.norm(centres[found.cells] - points - first, axis=1)
-        for shift in others:
-            lost = np.flatnonzero(found.outside > INSIDE)
-            other = self._locator.locate(points[lost] + shift)
-            other_gap = np.linalg.norm(centres[other.cells] - points[lost] - shift, axis=1)
-            closer = (other.outside <= INSIDE) | (other_gap < gap[lost])
-            for whole, part in zip((*found, gap), (*other, other_gap), strict=True):
-                whole[lost[closer]] = part[closer]
-        return found
+        return self._locator.locate_any(points[:, None] + np.array(self._lattice.neighbours()))
 
     def _wrapped(self, points: Array) -> Array:
         """The opposite faces of a mirrored sample have nothing to do with each other."""
