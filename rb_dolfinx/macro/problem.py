@@ -186,8 +186,8 @@ class MacroProblem:
 
         Raises:
             InputError: A parameter is NaN or out of range, at the solution if it depends on it;
-                the orientation is no rotation; a Robin h is negative, or holds too little; or the
-                loads of a floating part are out of balance.
+                the orientation is no rotation; a Robin h is negative, rigid or holds too little;
+                or the loads of a floating part are out of balance.
             SolverError: A solver did not converge.
         """
         self._last, self.residuals, start = None, [], self.u.x.array.copy()
@@ -357,12 +357,15 @@ class MacroProblem:
         self._field.turns = self._field.current_turns()
         if self._tangent is None:
             parameters = self._update()
+            self._supports.require_yielding(self.field.tensor.x.array)
             return self._record(parameters, self._equations.solve_linear())
         self.residuals = self._equations.solve_nonlinear(self._tangent, stop_if_interrupted)
         try:
-            return self._record(self._update(), None)
+            parameters = self._update()
         except InputError as error:
             raise InputError(f"The solution leaves the trained range. {error}") from None
+        self._supports.require_yielding(self.field.tensor.x.array)
+        return self._record(parameters, None)
 
     def _update(self) -> dict[str, Array]:
         parameters = _copies(self._field.current_parameters())

@@ -9,17 +9,20 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.cell.geometry import Geometry
+from rb_dolfinx.cell.lattice import merge_labels
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime import jit
-from rb_dolfinx.runtime.parallel import comm_of, largest, notify, smallest, total
+from rb_dolfinx.runtime.parallel import comm_of, joined, largest, notify, smallest, total
 
 _HELD = 1e-13
 # Shares of the loads that are out of balance: the user is told of one, and the other is refused.
 # Quadrature and straight-sided boundaries upset balanced loads a little.
 _NOTICED, _UNBALANCED = 1e-6, 1e-3
+# A spring this much stiffer than the elements is rigid, and its round-off drowns their forces.
+_RIGID = 1e6
 
 
 def owned_vector(form: dolfinx.fem.Form) -> Array:
@@ -80,12 +83,20 @@ class Supports:
         if conditions.robin:
             self._springs = Action(conditions.on_springs(_where_stiff(trial, test)), space)
             self._negative = jit.form(self._comm, conditions.on_springs(_negative_part))
+            self._limit = dolfinx.fem.Constant(space.mesh, 0.0)
+            rigid = _rigid_part(space.mesh, self._limit)
+            self._rigid = jit.form(self._comm, conditions.on_springs(rigid))
         if floating:
             too_low = space.ufl_element().degree < Geometry.of(space.mesh).degree
             if kinematics.has_rotations and too_low:
                 raise InputError(
                     "floating=True needs elements of at least the degree of the mesh's geometry, "
                     "since lower ones cannot rotate without strain."
+                )
+            if (pieces := _count_pieces(space)) > 1:
+                raise InputError(
+                    f"floating=True needs a part in one piece, but the mesh has {pieces} that "
+                    "share no node. Hold each of them, or solve them one by one."
                 )
             self._mass = Action(ufl.inner(trial, test) * ufl.dx, space)
             self._loads = jit.form(self._comm, conditions.work(test, robin=False))
@@ -105,6 +116,18 @@ class Supports:
             images = self._mass(free)
             self.duals = np.linalg.solve(total(self._comm, images @ free.T), images)
             self._require_balance(owned_vector(self._loads))
+
+    def require_yielding(self, tensors: Array) -> None:
+        """Refuse a spring that is rigid beside a part with these tensors."""
+        if self._springs is None:
+            return
+        self._limit.value = _RIGID * largest(self._comm, np.abs(tensors))
+        if total(self._comm, dolfinx.fem.assemble_scalar(self._rigid)) != 0:
+            raise InputError(
+                f"In robin, h is over {_RIGID:.0e} times as stiff as the elements, so round-off "
+                "would spoil the solution and its reactions. Such a support is rigid: give it in "
+                "dirichlet."
+            )
 
     def centred(self, values: Array) -> Array:
         """Values of u, without their part along the free modes."""
@@ -171,6 +194,20 @@ class Supports:
             notify(comm, f"{finding} A load on the whole volume takes it up.")
 
 
+def _count_pieces(space: dolfinx.fem.FunctionSpace) -> int:
+    """The number of sets of cells that share no node. Collective."""
+    comm, nodes, cells = comm_of(space.mesh), space.dofmap.index_map, space.dofmap.list
+    count = nodes.size_local + nodes.num_ghosts
+    own = merge_labels(count, cells[:, 0].repeat(cells.shape[1]), cells.ravel())
+    own = own.astype(np.int64) * comm.size + comm.rank
+    owners = dolfinx.la.vector(nodes, dtype=np.int64)
+    owners.array[:] = own
+    owners.scatter_forward()
+    links = joined(comm, np.unique(np.c_[own, owners.array], axis=0))
+    labels, ends = np.unique(links, return_inverse=True)
+    return len(np.unique(merge_labels(len(labels), *ends.reshape(-1, 2).T)))
+
+
 def _where_stiff(trial: Any, test: Any) -> Any:
     """A spring holds wherever it has any stiffness, however soft beside the others."""
     pairs = list(zip(trial, test, strict=True)) if trial.ufl_shape else [(trial, test)]
@@ -180,8 +217,15 @@ def _where_stiff(trial: Any, test: Any) -> Any:
     )
 
 
+def _rigid_part(mesh: dolfinx.mesh.Mesh, limit: dolfinx.fem.Constant) -> Any:
+    width = abs(ufl.JacobianDeterminant(mesh)) ** (1 / mesh.topology.dim)
+    return lambda stiffnesses: sum(
+        ufl.conditional(ufl.gt(h * width, limit), 1.0, 0.0) for h in stiffnesses
+    )
+
+
 def _negative_part(stiffnesses: list[Any]) -> Any:
-    finite = np.finfo(float).max
+    finite = 1e308  # the largest float would be rounded to infinity in the generated code
     return sum(
         ufl.conditional(ufl.And(ufl.ge(h, 0), ufl.le(h, finite)), 0.0, 1.0) for h in stiffnesses
     )

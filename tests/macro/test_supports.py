@@ -170,3 +170,11 @@ def test_two_ranks_agree_with_one(layers, elastic_layers, tmp_path):
     elastic_layers.save(tmp_path / "elastic.npz")
     output = launcher.run(2, Path(__file__).with_name("part_script.py"), tmp_path)
     assert output.count("passed") == 2
+
+
+def test_a_floating_part_in_two_pieces_is_refused(layers):
+    mesh = square(5)
+    gap = meshes.locate_entities(mesh, 2, lambda x: np.abs(x[0] - 0.5) < 0.15)
+    halves = meshes.create_submesh(mesh, 2, np.setdiff1d(np.arange(50, dtype=np.int32), gap))[0]
+    with pytest.raises(rb.InputError, match="the mesh has 2 that share no node"):
+        rb.MacroProblem(layers, halves, MU, floating=True)
