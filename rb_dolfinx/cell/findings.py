@@ -34,7 +34,7 @@ class Findings:
         if self.islands:
             notices.append(
                 f"The cell has {self.islands} floating island(s) that touch no other solid. "
-                "They carry nothing, and add nothing to the tensor."
+                "They carry nothing along the cell's axes."
             )
         if axes := [_describe_direction(direction) for direction in self.blocked]:
             notices.append(
