@@ -52,11 +52,13 @@ def choose_discretization(coefficient: Coefficient, options: Options | None, job
     if domain.voxels is None:
         return "mesh"
     if job.certificate == "exact" and _needs_splines(coefficient):
-        reason = spline_obstacle(coefficient)
-        if not reason and (reason := _voxel_obstacle(coefficient, options, Job())):
-            reason = f"it solves an image with no matrix, but {reason}. {ESTIMATE_ADVICE}"
-        if reason:
-            raise CertificateError(f"The exact certificate does not apply here: {reason}.")
+        reason = _voxel_obstacle(coefficient, options, Job(stored=job.stored))
+        refusal = spline_obstacle(coefficient)
+        # The mesh has balanced fluxes of its own, but no balanced stresses.
+        if reason and not refusal and coefficient.kinematics.components > 1:
+            refusal = f"it solves an elastic image with no matrix, but {reason}. {ESTIMATE_ADVICE}"
+        if refusal:
+            raise CertificateError(f"The exact certificate does not apply here: {refusal}.")
     else:
         reason = _voxel_obstacle(coefficient, options, job)
         if not reason and job.stored != "voxels":

@@ -9,6 +9,7 @@ from helpers import assert_bracket, assert_ordered, centred_box, diagonals, rand
 from launcher import run
 
 import rb_dolfinx as rb
+from rb_dolfinx.fullorder.mesh.raviart_thomas import FacetFluxes
 from rb_dolfinx.fullorder.problem import coefficient_of
 from rb_dolfinx.fullorder.voxels.exact.fluxes import SplineFluxes
 from rb_dolfinx.fullorder.voxels.exact.splines import spline_obstacle
@@ -239,19 +240,39 @@ def test_the_fluxes_of_a_checkpoint_are_not_trusted(physics, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("material", "options", "reason"),
+    ("physics", "material", "options", "reason"),
     [
-        (1, {"petsc_options": {"pc_type": "lu"}}, "petsc_options"),
-        (1, {"degree": 2}, "degree 2"),
-        ([[1, 1, 0], [-1, 1, 0], [0, 0, 1]], {}, "not symmetric"),
+        (rb.Elasticity, np.eye(6), {"petsc_options": {"pc_type": "lu"}}, "petsc_options"),
+        (rb.Elasticity, np.eye(6), {"degree": 2}, "degree 2"),
+        (rb.Conduction, [[1, 1, 0], [-1, 1, 0], [0, 0, 1]], {}, "not symmetric"),
     ],
 )
-def test_it_says_why_it_does_not_apply(material, options, reason):
-    problem = rb.Conduction(rb.Cell.from_voxels(np.zeros((2, 2, 2), int)), {0: material}, **options)
+def test_it_says_why_it_does_not_apply(physics, material, options, reason):
+    problem = physics(rb.Cell.from_voxels(np.zeros((2, 2, 2), int)), {0: material}, **options)
     with pytest.raises(rb.CertificateError, match=f"{reason}.*problem.mesh_error"):
         problem.solve(certificate="exact")
     with pytest.raises(rb.CertificateError, match=f"{reason}.*problem.mesh_error"):
         rb.train(problem, certificate="exact")
+
+
+@pytest.mark.parametrize("options", [{"degree": 2}, {"petsc_options": {"pc_type": "lu"}}])
+@pytest.mark.parametrize("depth", [(), (1,)])
+def test_a_conducting_image_that_needs_its_mesh_is_bracketed_there(depth, options):
+    cell = rb.Cell.from_voxels(centred_box(8, 2).astype(int).reshape(8, 8, *depth), void=1)
+    problem = rb.Conduction(cell, {0: 1}, **options)
+    obnosov = np.diag([3**-0.5, 3**-0.5, 0.75][: cell.dim])
+    for result in problem.solve(certificate="exact"), train_to_the_floor(problem).evaluate():
+        assert_bracket(result, obnosov)
+        assert (result.lower.diagonal() > 0.95 * obnosov.diagonal()).all()
+
+
+def test_a_checkpoint_from_the_mesh_resumes_there(tmp_path, monkeypatch):
+    cell = rb.Cell.from_voxels(porous(np.random.default_rng(5), (7, 6)), void=0)
+    problem, path = parametric(rb.Conduction, cell), tmp_path / "journal"
+    first = train_to_the_floor(problem, checkpoint=path, petsc_options={"pc_type": "lu"})
+    monkeypatch.setattr(FacetFluxes, "flux", None)
+    second, mu = train_to_the_floor(problem, checkpoint=path), random_points(RANGE, 5)
+    np.testing.assert_allclose(second.evaluate(mu).lower, first.evaluate(mu).lower, rtol=1e-6)
 
 
 def test_a_strain_that_no_gradient_gives_is_refused():
