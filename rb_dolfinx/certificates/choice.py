@@ -31,10 +31,9 @@ def candidates(discretization: Discretization, requested: str) -> list[type[Cert
         raise InputError(f"certificate must be one of {list(names)}, not {requested!r}.")
     if isinstance(discretization.coefficient, FlowCoefficient):
         if requested not in ("auto", LagrangianCertificate.name):
-            raise CertificateError(
-                f"The {requested} certificate does not apply here: Stokes flow has only "
-                f"certificate={LagrangianCertificate.name!r}."
-            )
+            only = f"Stokes flow has only certificate={LagrangianCertificate.name!r}"
+            reason = discretization.exact_obstacle() if requested == ExactCertificate.name else only
+            raise CertificateError(f"The {requested} certificate does not apply here: {reason}.")
         return [LagrangianCertificate]
     asked = [k for k in CERTIFICATES if requested in (k.name, "auto" if k.automatic else None)]
     obstacles = {kind: kind.obstacle(discretization) for kind in asked}

@@ -121,7 +121,8 @@ def plain_cell():
     ("make", "reason"),
     [
         (lambda: rb.Elasticity(quadratic_cell(), {0: np.eye(3)}, degree=2), "in elasticity"),
-        (lambda: rb.library.sphere(n=1), "constant in each element"),
+        (lambda: rb.library.sphere(n=1), "only straight"),
+        (lambda: rb.Stokes(rb.Cell.from_voxels([[0, 1], [0, 1]]), fluid=0), "Stokes flow"),
         (lambda: rb.Conduction(plain_cell(), {0: "2 + y0"}), "constant in each element"),
         (lambda: rb.Conduction(bent_cell(), {0: 1}), "parallelograms"),
         (lambda: rb.Conduction(quadratic_cell(0.1), {0: 1}), "parallelograms"),

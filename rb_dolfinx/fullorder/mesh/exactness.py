@@ -28,8 +28,6 @@ def _obstacle(coefficient: Coefficient) -> str | None:
         if not domain.surface.periodic:
             return "the faces of the mesh do not lie exactly in those of its box"
         return "opposite faces do not match exactly, so the fields are not exactly periodic"
-    if not coefficient.phasewise:
-        return "only materials by phase, constant in each element, are integrated exactly"
     # A gradient lies in the span of the element's own basis, so its values at the nodes fix it.
     nodes = lagrange(geometry.cell_type, geometry.degree).points
     if not _is_affine(domain, nodes):
@@ -45,6 +43,9 @@ def _obstacle(coefficient: Coefficient) -> str | None:
         size = largest(domain.comm, np.abs(motion.displacement))
         if anywhere(domain.comm, np.abs(_jumps(domain, motion.displacement)) > _EXACT * size):
             return "the shape map does not move opposite faces exactly alike"
+    # A curved shape map makes the coefficient vary too, so the materials are blamed last.
+    if not coefficient.phasewise:
+        return "only materials by phase, constant in each element, are integrated exactly"
     return coefficient.inverse_obstacle
 
 

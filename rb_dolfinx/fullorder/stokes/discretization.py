@@ -28,7 +28,9 @@ from rb_dolfinx.runtime.parallel import total
 from rb_dolfinx.runtime.sharing import joined_per_machine
 from rb_dolfinx.runtime.solver import Options, prefers_direct
 
-NO_EXACT_BRACKET = "it does not cover Stokes flow"
+NO_EXACT_BRACKET = (
+    "it does not cover Stokes flow. problem.mesh_error(mu) estimates the mesh's error instead"
+)
 # The relative residual of a solve. The tensor's error is its square, times the conditioning.
 _ACCURACY = 1e-10
 # MINRES takes as many multigrid cycles as about so many solves of a Laplacian do.
