@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -11,20 +13,25 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.refinement import refine
 from rb_dolfinx.cell.shape import Displacements
 from rb_dolfinx.core.arrays import Array, Values
-from rb_dolfinx.core.errors import SolverError
+from rb_dolfinx.core.errors import CertificateError, SolverError
 from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.mesh.transfer import on_refined_nodes
+from rb_dolfinx.online.result import Result
 from rb_dolfinx.runtime.logs import stage
 from rb_dolfinx.runtime.parallel import notify
 
 # The coefficient of the same materials on another domain, which a given field displaces.
 Rebuild = Callable[[Domain, Displacements | None], Coefficient]
-# The tensor of a coefficient, to a relative accuracy or to round-off.
-Solve = Callable[[Coefficient, float | None], Array]
+# The problem's `solve` for another coefficient, with its keywords.
+Solve = Callable[..., Result]
 
 # The share of one change in the tensor that the next is taken to have at most.
 _SLOWEST = 0.9
+# A larger share than this tells of a contact: a right-angled hole in conduction has 0.40.
+_SLOW = 0.45
+# At a contact, the error is taken to be at least this share of its proven bound.
+_LEAST_SHARE = 0.6
 # A direction with this share of the tensor's trace has no stiffness.
 _NO_STIFFNESS = 1e-8
 # A relative change up to this is no reason for a warning.
@@ -43,12 +50,12 @@ def error_by_refining(
     comm, finer = coefficient.domain.comm, _refinements(coefficient, mu, rebuild)
     try:
         with stage(comm, "The solve on the mesh refined once"):
-            middle = solve(next(finer), None)
+            middle = solve(refined := next(finer)).tensor
     except SolverError as error:
         raise SolverError(f"mesh_error cannot solve on the refined cell. {error}") from error
     try:
         with stage(comm, "The solve on the mesh refined twice"):
-            fine = solve(next(finer), _tolerance(coarse, middle))
+            fine = solve(next(finer), tol=_tolerance(coarse, middle)).tensor
     except SolverError as error:
         notify(
             comm,
@@ -57,7 +64,7 @@ def error_by_refining(
             f"refined twice, to measure the rate. {error}",
         )
         return 2 * (coarse - middle)
-    rest, settled = _extrapolated(coarse, middle, fine)
+    rest, settled = _extrapolated(coarse, middle, fine, partial(_lower, refined, solve))
     if not settled:
         notify(
             comm,
@@ -88,7 +95,17 @@ def _tolerance(coarse: Array, middle: Array) -> float | None:
     return tol if tol > 1e-12 else None
 
 
-def _extrapolated(coarse: Array, middle: Array, fine: Array) -> tuple[Array, bool]:
+def _lower(coefficient: Coefficient, solve: Solve) -> Array | None:
+    """A lower bound of the exact tensor, if there is one. Elastic ones are poor in thin walls."""
+    if coefficient.kinematics.components == 1:
+        with suppress(CertificateError, SolverError):
+            return solve(coefficient, certificate="exact").lower
+    return None
+
+
+def _extrapolated(
+    coarse: Array, middle: Array, fine: Array, find_lower: Callable[[], Array | None]
+) -> tuple[Array, bool]:
     """The error of the last of three tensors, and whether their changes fall.
 
     Each principal direction of the last change has a rate of its own.
@@ -105,6 +122,13 @@ def _extrapolated(coarse: Array, middle: Array, fine: Array) -> tuple[Array, boo
     # A_h - A, but at a contact of high contrast that of (A_h - A) / (A_h + A) is constant.
     factors = 1 / (1 - np.clip(ratios, 0, _SLOWEST))
     factors *= 2 / (1 + np.sqrt(np.clip(1 - 2 * factors * last, 0, 1)))
+    # Where faster terms still hide a contact's rate, only the lower end shows how far is left.
+    slow = (ratios > _SLOW) & (last > _NEGLIGIBLE)
+    if slow.any() and (lower := find_lower()) is not None:
+        bounds = np.einsum("ik,ij,jk->k", axes, (coarse - lower) / trace, axes)
+        factors[slow] = np.maximum(
+            factors[slow], (_LEAST_SHARE * bounds - before)[slow] / last[slow]
+        )
     factors = np.minimum(factors, 1 / np.maximum(last, 1e-9))  # the limit is not negative
     weights = axes * np.sqrt(np.maximum(factors - 1, 0)) @ axes.T @ metric
     return weights.T @ second @ weights, bool(settled)

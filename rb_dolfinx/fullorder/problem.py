@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -186,8 +187,8 @@ class Problem:
         coarse = self.solve(mu).tensor
         point = self._coefficient.ranges.check_point(mu)
 
-        def solve(coefficient: Coefficient, tol: float | None) -> Array:
-            return Problem(self._cell, coefficient, self._options).solve(mu, tol=tol).tensor
+        def solve(coefficient: Coefficient, **options: Any) -> Result:
+            return Problem(self._cell, coefficient, self._options).solve(mu, **options)
 
         return error_by_refining(self._coefficient, point, coarse, self._rebuild, solve)
 

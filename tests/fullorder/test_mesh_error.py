@@ -43,6 +43,17 @@ def test_a_checkerboard_of_any_contrast(n, k):
     assert_estimates(rb.Conduction(cell, {0: 1, 1: k}), [np.sqrt(k)] * 2, factor=1.5)
 
 
+@pytest.mark.filterwarnings("ignore:.*only at edges or corners:rb_dolfinx.Notice")
+@pytest.mark.parametrize("soft", [0, 1e-9])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_contact_among_other_corners(degree, soft):
+    """Along y0 the solid is joined only across a corner, so next to nothing passes."""
+    labels = np.array([[1, 1, 1, 1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 0]])
+    cell = rb.Cell.from_voxels(labels, void=None if soft else 0).refined()
+    problem = rb.Conduction(cell, {0: soft, 1: 1} if soft else {1: 1}, degree=degree)
+    assert_estimates(problem, [0], factor=1.8)
+
+
 def test_a_mirrored_quarter_with_a_hole():
     cell = rb.Cell.from_voxels(centred_box(8, 2)[:4, :4], void=1, boundary="mirror")
     assert_estimates(rb.Conduction(cell, {0: 1}), [obnosov(0)] * 2, factor=1.02)
