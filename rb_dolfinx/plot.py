@@ -96,7 +96,7 @@ def slices(
     Args:
         source: A cell, or the fields that `localize` returns.
         field: "phases", "stress", "strain", or a flow's "velocity". By default a cell's phases, or
-            else the stress.
+            else the stress or the velocity.
         component: The field's entry in Voigt order; by default the norm of the vector or tensor.
         at: Where the slices lie, as a fraction of the sides: one number, or one for each axis.
         ax: Matplotlib axes for each slice; by default those of a new figure.
@@ -109,11 +109,11 @@ def slices(
     """
     from rb_dolfinx.cell.cell import Cell, domain_of
     from rb_dolfinx.cell.sections import element_sections, phase_sections
-    from rb_dolfinx.macro.localization import LocalFields
+    from rb_dolfinx.macro.localization import LocalFields, field_names
 
     if not isinstance(source, Cell | LocalFields):
         raise InputError(f"Slice a Cell or the result of localize, not a {type(source).__name__}.")
-    known = ["phases"] if isinstance(source, Cell) else ["stress", "strain", "velocity", "phases"]
+    known = ["phases"] if isinstance(source, Cell) else [*field_names(source), "phases"]
     field = known[0] if field is None else field
     if field not in known:
         raise InputError(f"field must be one of {known} for this source, not {field!r}.")

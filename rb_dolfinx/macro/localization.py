@@ -245,6 +245,11 @@ def localize(
     return LocalFields(loaded_cells(parts, batch, loads, size), batch.shape)
 
 
+def field_names(fields: LocalFields) -> tuple[str, ...]:
+    """The fields that this physics has, the chief one first."""
+    return ("velocity",) if fields._cells.kinematics.is_flow else ("stress", "strain")
+
+
 def loaded_cells(
     parts: ModelParts, mu: Batch, loads: Array, size: int | None = None
 ) -> LoadedCells:

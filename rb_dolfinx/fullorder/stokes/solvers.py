@@ -24,7 +24,13 @@ from rb_dolfinx.runtime.solver import (
 # A slightly compressible fluid has a factorization with no pivoting, whichever pressures are
 # undetermined. As a preconditioner, it leaves the solution incompressible.
 _COMPRESSIBILITY = 1e-8
-_RESTARTS = 5
+_RESTARTS = 12
+# The most that one run is asked for. Below round-off, GMRES blows up the undetermined pressures.
+_GMRES_REACH, _MINRES_REACH = 1e-5, 3e-11
+# A residual's round-off, relative to the solution; and the share of the load that it may excuse.
+_NOISE, _MOST_NOISE = 1e-14, 1e-4
+# The square of this is round-off in the tensor.
+_FINEST = 1e-7
 # Quadratic elements have many weak couplings, which multigrid should not aggregate along.
 _STRONG = 0.02
 _LANCZOS_STEPS, _LANCZOS_REDUCTION = 3000, 1e-8
@@ -47,6 +53,7 @@ class SaddleSolver:
         # These weights give every element the same say in a norm, whatever its size.
         self._diagonal = preconditioner.getDiagonal().array_r.copy()
         self._diagonal[space.velocities :] /= mass
+        self._velocities, self._reach = space.velocities, _GMRES_REACH if direct else _MINRES_REACH
         for matrix in (self._matrix, preconditioner):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._ksp = PETSc.KSP().create(self._comm)
@@ -79,12 +86,15 @@ class SaddleSolver:
     def solve(self, load: Array, rtol: float) -> Array:
         """A solution whose true residual meets ``rtol``, or else is at the level of round-off."""
         (step, residual), solution = self._matrix.createVecs(), np.zeros_like(load)
-        residual.array[:], target = load, rtol * self._norm(load)
+        residual.array[:] = load
         for _ in range(_RESTARTS):
-            noise = 1e-14 * self._norm(self._diagonal * solution)
-            if (size := self._norm(residual.array_r)) <= max(target, noise):
+            sizes, targets = self._norms(residual.array_r), self._targets(load, solution, rtol)
+            if (sizes <= targets).all():
                 return solution
-            self._ksp.setTolerances(rtol=min(0.3 * target / size, 0.1), atol=0.0)
+            if sizes[0] <= targets[0]:  # its round-off would hide a leak from the Krylov method
+                residual.array[: self._velocities] = sizes[0] = 0.0
+            reduction = targets.min() / np.hypot(*sizes)
+            self._ksp.setTolerances(rtol=np.clip(0.3 * reduction, self._reach, 0.1), atol=0.0)
             try:
                 with self._settings.active():
                     self._ksp.solve(residual, step)
@@ -99,11 +109,30 @@ class SaddleSolver:
         reason = reason_name(PETSc.KSP.ConvergedReason, self._ksp.getConvergedReason())
         raise SolverError(
             f"The Stokes solver did not converge: it ended with {reason}, at a residual "
-            f"{size / target:.1e} times too large. Choose another solver with petsc_options."
+            f"{(sizes / targets).max():.1e} times too large. Choose another solver with "
+            "petsc_options, or widen the narrowest throat."
         )
 
-    def _norm(self, load: Array) -> float:
-        return float(np.sqrt(total(self._comm, load @ (load / self._diagonal))))
+    def _targets(self, load: Array, solution: Array, rtol: float) -> Array:
+        """The residuals of momentum and of mass that a solution may have.
+
+        Behind a narrow throat the pressure bears nearly all the load, and a leak that is small
+        beside the load can exceed the whole flow. So both are also held against the work.
+        """
+        size = np.hypot(*self._norms(load))
+        targets = np.full(2, rtol * size)
+        velocity, pressure = self._norms(self._diagonal * solution)
+        if work := abs(total(self._comm, load @ solution)):
+            scales = work / np.array([np.sqrt(work), max(pressure, np.sqrt(work))])
+            targets = np.minimum(targets, max(rtol, _FINEST) * scales)
+        # The pressure's round-off reaches the balance of mass only through the velocity.
+        noise = _NOISE * (velocity + pressure * np.array([1, 100 * _NOISE]))
+        return np.maximum(targets, noise.clip(max=_MOST_NOISE * size))
+
+    def _norms(self, load: Array) -> Array:
+        """Those of the velocities' rows and of the pressures'."""
+        squares = np.split(load**2 / self._diagonal, [self._velocities])
+        return np.sqrt(total(self._comm, np.array([part.sum() for part in squares])))
 
 
 class NormSystem:

@@ -20,6 +20,8 @@ from rb_dolfinx.runtime.memory import require_memory
 # Far below the error of the voxels themselves. It leaves the velocities good to about 1e-3.
 _DEFAULT_TOL = 1e-6
 _FULL_ACCURACY = 1e-14
+# A looser solve would stop before it has seen the slow flows through throats.
+_LOOSEST = 1e-2
 # The peak memory for each voxel of fluid, by dimension; and what each rank takes for every voxel.
 _BYTES_PER_FLUID_VOXEL = {2: 750, 3: 1200}
 _BYTES_PER_VOXEL = 8
@@ -77,7 +79,7 @@ def solve_permeability(domain: Domain, fluid: Sequence[int], tol: float | None) 
     spacing = sides / regions.shape
     unit = spacing.min()
     grid = Staggered(comm, pores.spans, spacing / unit, periodic)
-    velocities, fluxes = solve_flows(grid, max(tol or _DEFAULT_TOL, _FULL_ACCURACY))
+    velocities, fluxes = solve_flows(grid, min(max(tol or _DEFAULT_TOL, _FULL_ACCURACY), _LOOSEST))
     velocities *= unit**2
     if periodic:
         projection = np.eye(dim) - closed.T @ closed
