@@ -1,6 +1,5 @@
 """The exact certificate on images, against closed forms and against finer voxels."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +9,7 @@ from launcher import run
 
 import rb_dolfinx as rb
 from rb_dolfinx.fullorder.mesh.raviart_thomas import FacetFluxes
-from rb_dolfinx.fullorder.problem import coefficient_of
 from rb_dolfinx.fullorder.voxels.exact.fluxes import SplineFluxes
-from rb_dolfinx.fullorder.voxels.exact.splines import spline_obstacle
 from rb_dolfinx.online.result import energies_of
 from rb_dolfinx.runtime import memory
 
@@ -276,10 +273,10 @@ def test_a_checkpoint_from_the_mesh_resumes_there(tmp_path, monkeypatch):
 
 
 def test_a_strain_that_no_gradient_gives_is_refused():
-    problem = rb.Elasticity(rb.Cell.from_voxels(np.zeros((2, 2), int)), {0: np.eye(3)})
-    coefficient = coefficient_of(problem)
-    section = dataclasses.replace(coefficient, measure=coefficient.measure * [[1], [1], [0]])
-    assert "generalized plane strain" in spline_obstacle(section)
+    cell = rb.Cell.from_voxels(np.zeros((2, 2), int))
+    section = rb.Elasticity(cell, {0: np.eye(6)}, plane="generalized")
+    with pytest.raises(rb.CertificateError, match=r"generalized plane strain.*mesh_error"):
+        section.solve(certificate="exact")
 
 
 def test_fluxes_that_do_not_fit_in_memory_are_refused(monkeypatch):
