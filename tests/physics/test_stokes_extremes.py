@@ -1,4 +1,4 @@
-"""Stokes flow where the scales are far apart: narrow throats and flat elements."""
+"""Stokes flow where the scales are far apart: narrow throats, contacts and flat elements."""
 
 from mpi4py import MPI
 
@@ -65,3 +65,21 @@ def test_slices_draw_the_velocity(component):
     plt.close(axes.figure)
     with pytest.raises(rb.InputError, match="velocity"):
         rb.plot.slices(fields, field="stress")
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("shift", [0, 6])
+def test_a_contact_beside_a_throat_lets_nothing_through(dim, shift):
+    """Two chambers touch at a corner; with the shift, across the period."""
+
+    def permeability(sealed):
+        labels = np.zeros((12, 12), int)
+        labels[2:6, :6] = labels[6:10, 6:] = labels[2:10, [0, -1]] = 1
+        labels[2:6, 2], labels[6, 5] = 0, sealed
+        labels = np.roll(labels, shift, (0, 1))
+        cell = rb.Cell.from_voxels(labels if dim == 2 else labels[..., None])
+        at_rest = rb.Displacements([(1.0, lambda y: 0 * y[:dim])])
+        return rb.Stokes(cell, fluid=0, shape=at_rest).solve().tensor[0, 0]
+
+    # The element that seals the contact lies in a corner, where the fluid hardly moves.
+    assert_allclose(permeability(False), permeability(True), rtol=0.02)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -14,10 +15,11 @@ from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.cell.builder import original_cells
 from rb_dolfinx.cell.constraint import ConstrainedSpace
 from rb_dolfinx.cell.geometry import lagrange
+from rb_dolfinx.cell.lattice import merge_labels
 from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
-from rb_dolfinx.runtime.parallel import total
+from rb_dolfinx.runtime.parallel import joined, total
 from rb_dolfinx.runtime.solver import matrix_from_rows, multiply
 
 
@@ -62,6 +64,7 @@ class TaylorHood:
                 odd = (tuple(own != (axis == index) for axis, own in enumerate(pressure)),)
             space = domain.space(degree, 1, odd)
             fields.append(_field(domain, space, cells, walls if degree == 2 else None))
+        fields[-1] = _parted(domain, fields[-1], cells)
 
         owners = np.concatenate([field.owners for field in fields])
         keys = np.concatenate([len(fields) * field.keys + k for k, field in enumerate(fields)])
@@ -157,6 +160,48 @@ def _field(
     owners = np.arange(comm.size).repeat(comm.allgather(space.local_size))
     keys = total(comm, keys, MPI.MAX).astype(np.int64)
     return _Field(values[nodes[cells].ravel()][:, np.flatnonzero(kept)], owners[kept], keys[kept])
+
+
+def _parted(domain: MeshDomain, pressure: _Field, cells: np.ndarray) -> _Field:
+    """A pressure for each side of a contact at a corner or an edge. A shared one would leak."""
+    entries = pressure.values.tocoo()
+    fans = _fans(domain, cells).ravel()[entries.row]
+    own = np.where(fans < 0, pressure.keys[entries.col], fans)
+    keys, first = np.unique(joined(domain.comm, own), return_index=True)
+    owners = joined(domain.comm, pressure.owners[entries.col])[first]
+    values = scipy.sparse.csr_array(
+        (entries.data, (entries.row, np.searchsorted(keys, own))), (entries.shape[0], len(keys))
+    )
+    return _Field(values, owners, keys)
+
+
+def _fans(domain: MeshDomain, cells: np.ndarray) -> np.ndarray:
+    """For each vertex of some cells, a key of the fan of them that facets join around it.
+
+    It is -1 beside faces that do not match, where no facet tells what is joined.
+    """
+    comm, space = domain.comm, domain.space(1, 1)
+    values, corners = _values_on_cells(space), space.dofs.shape[1]
+    copies, vertices = np.diff(values.indptr) == 1, np.full(space.dofs.shape, space.size)
+    vertices.ravel()[copies] = values.indices[values.indptr[:-1][copies]]
+    beside_seams = domain.surface.cells if domain.surface.seams else slice(0)
+    tied = joined(comm, vertices[beside_seams])
+    vertices = vertices[cells]
+
+    # A facet is known by its vertices' unknowns, which are the same across the period.
+    everywhere = joined(comm, vertices)
+    local = np.array(basix.topology(basix.CellType[domain.cell_type])[domain.dim - 1])
+    ends = everywhere[:, local].reshape(-1, local.shape[1])
+    facets = np.unique(np.sort(ends), axis=0, return_inverse=True)[1].reshape(-1, 1)
+    hinges = np.unique(facets * (space.size + 1) + ends, return_inverse=True)[1].ravel()
+    slots = np.arange(everywhere.size).reshape(everywhere.shape)
+    labels = merge_labels(slots.size + hinges.size, slots[:, local].ravel(), slots.size + hinges)
+
+    places = corners * original_cells(domain.mesh)[cells, None] + np.arange(corners)
+    keys = np.zeros(len(labels), np.int64)
+    np.maximum.at(keys, labels[slots], joined(comm, places))
+    own = slots[comm.exscan(len(cells)) or 0 :][: len(cells)]
+    return np.where(np.isin(vertices, np.append(tied, space.size)), -1, keys[labels[own]])
 
 
 def _values_on_cells(space: ConstrainedSpace) -> scipy.sparse.csr_array:
