@@ -16,7 +16,7 @@ from rb_dolfinx.cell.findings import Findings, closed_directions, join_pieces
 from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice, describe_place, merge_labels
 from rb_dolfinx.cell.locator import INSIDE, Locator
-from rb_dolfinx.cell.surface import Surface, cell_facets
+from rb_dolfinx.cell.surface import Surface, cell_facets, node_images
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.runtime.parallel import comm_of, joined, largest, total
@@ -133,7 +133,8 @@ def _repeated(
     ends, places = piece[surface.links], corners.mean(axis=1)[surface.links]
     if by_nodes:
         vertices, owner = corners.reshape(-1, corners.shape[2]), piece.repeat(corners.shape[1])
-        _, first, label = np.unique(lattice.classes(vertices), True, True)
+        facets = np.arange(len(vertices)).reshape(corners.shape[:2])
+        _, first, label = np.unique(node_images(lattice, vertices, facets, owner), True, True)
         ends = np.r_[np.c_[owner, owner[first[label]]], ends]
         places = np.r_[np.stack([vertices, vertices[first[label]]], axis=1), places]
     steps = np.trunc(1.001 * -np.diff(lattice.fractions(places), axis=1)[:, 0]).astype(int)

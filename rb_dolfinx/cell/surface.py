@@ -14,7 +14,7 @@ import numpy as np
 from rb_dolfinx.cell import overlap
 from rb_dolfinx.cell.coverage import Face
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.cell.lattice import Lattice
+from rb_dolfinx.cell.lattice import Lattice, merge_labels
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.runtime.parallel import comm_of, joined
 
@@ -109,6 +109,28 @@ def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     per_cell = len(basix.topology(basix.CellType[topology.cell_name()])[dim - 1])
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, per_cell)
     return facets[: topology.index_map(dim).size_local]
+
+
+def node_images(
+    lattice: Lattice, points: Array, facets: np.ndarray, owners: np.ndarray
+) -> np.ndarray:
+    """Labels from 0 that are equal for the points that are one node of the repeated mesh.
+
+    ``facets`` index the points. Those in one place with different ``owners`` are the lips of a
+    crack, and each joins only what lies opposite its own facets.
+    """
+    classes, fractions = lattice.classes(points), lattice.fractions(points)
+    periods = np.rint(fractions - fractions[np.unique(classes, return_index=True)[1][classes]])
+    nodes, node = np.unique(np.c_[classes, periods, owners], axis=0, return_inverse=True)
+    doubled = (nodes[1:, :-1] == nodes[:-1, :-1]).all(axis=1)
+    if not doubled.any():
+        return classes
+    facets = np.take_along_axis(facets, classes[facets].argsort(axis=1), axis=1)
+    keys = np.c_[lattice.classes(points[facets].mean(axis=1)), classes[facets]]
+    _, first, twin = np.unique(keys, True, True, axis=0)
+    lips = merge_labels(len(nodes), node[facets].ravel(), node[facets[first[twin]]].ravel())
+    cracked = np.isin(classes, nodes[1:][doubled, 0])
+    return np.unique(np.where(cracked, len(points) + lips[node], classes), return_inverse=True)[1]
 
 
 def averaged(index_map: dolfinx.common.IndexMap, indices: np.ndarray, values: np.ndarray) -> Array:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from rb_dolfinx.cell.boundary import NOT_PERIODIC_ADVICE
 from rb_dolfinx.cell.geometry import Geometry, tabulate
 from rb_dolfinx.cell.lattice import Lattice
-from rb_dolfinx.cell.surface import Seam
+from rb_dolfinx.cell.surface import Seam, node_images
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 
@@ -65,7 +65,7 @@ def tie_nodes(lattice: Lattice, seams: Sequence[Seam], trace: Trace) -> csr_arra
     follows = sides[:, [seam.side for seam in seams], [seam.axis for seam in seams]]
 
     # Among a node's images, the master is one on the fewest following faces.
-    classes = lattice.classes(trace.points)
+    classes = node_images(lattice, trace.points, trace.nodes, trace.names)
     fractions = lattice.fractions(trace.points)
     periods = np.rint(fractions - fractions[np.unique(classes, return_index=True)[1][classes]])
     order = np.lexsort((*periods.T, follows.sum(axis=1), classes))

@@ -218,3 +218,19 @@ assert texts == serial_texts and "edges or corners" in texts[3]
 np.testing.assert_allclose(tensor, serial, rtol=0, atol=1e-10)
 """)
     launcher.run(2, script)
+
+
+@pytest.mark.parametrize("counts", [(4, 2), (4, 5), (4, 4, 3)])
+@pytest.mark.parametrize(("strips", "degree"), [(1, 1), (2, 1), (2, 2)])
+@pytest.mark.parametrize("warp", [np.copy, skewed])
+def test_a_crack_stays_open_where_it_crosses_the_faces(counts, strips, degree, warp):
+    points, cells = box(counts, simplices=True)
+    middles = points[cells].mean(axis=1)[:, :1]
+    for place in (0.25, 0.75)[:strips]:
+        cells = cells + len(points) * ((points[cells, 0] == place) & (middles > place))
+        points = np.r_[points, points]
+    used, cells = np.unique(cells, return_inverse=True)
+    cell = make_cell(warp(points[used]), cells)
+    assert "does not percolate along y0" in repr(cell)
+    expected = np.diag([0, 1, 1][: len(counts)])
+    np.testing.assert_allclose(conductivity(cell, degree=degree), expected, rtol=0, atol=1e-10)
