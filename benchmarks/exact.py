@@ -49,7 +49,7 @@ def solves(quick: bool) -> Iterator[Row]:
             lower, upper = result.lower[index, index], result.tensor[index, index]
             percent, ends = 100 * (1 - lower / upper), f"[{lower:.5f}, {upper:.5f}]"
             yield Row(f"Width of {entry} in %, {name}", percent, ends, at_most=width)
-        times = best_times(partial(problem.solve, certificate="exact"), problem.solve, repeats=2)
+        times = best_times(partial(problem.solve, certificate="exact"), problem.solve, repeats=5)
         yield ratio(f"Exact / plain solve, {name}", *times, at_most=4 if scalar else 10)
 
 

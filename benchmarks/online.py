@@ -111,10 +111,12 @@ def _online_against(
     ):
         read = attrgetter("bound" if bounds else "tensor")
         single = loop(lambda mu, m=model, b=bounds, read=read: read(m.evaluate(mu, bounds=b)))
-        *loops, batch = best_times(theirs, single, evaluation(model, count, bounds), repeats=7)
+        batches = (evaluation(kernel, count, bounds) for kernel in (model, model.compiled()))
+        *loops, batch, compiled = best_times(theirs, single, *batches, repeats=7)
         their_point, our_point = np.divide(loops, len(points))
         yield ratio(f"{name}, one point: pyMOR / ours", their_point, our_point, at_least=10)
         yield ratio("  pyMOR's loop / our batch", their_point, batch / count, at_least=target)
+        yield ratio("  the same, compiled", their_point, compiled / count, at_least=target)
 
     by_hand = partial(peer.tensors, random_points(flux.parameters, count))
     times = np.divide(best_times(by_hand, evaluation(flux, count, bounds=False)), count)

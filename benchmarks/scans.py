@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -120,9 +121,9 @@ def solves(quick: bool) -> Iterator[Row]:
     few, n = (22, 48) if quick else (60, 128)
     growth = (n / few) ** 3
     for physics, most in _BYTES_PER_VOXEL.items():
-        small, serial, parallel = (
-            job(physics, size, "solve", ranks) for size, ranks in [(few, 1), (n, 1), (n, 2)]
-        )
+        cases = [(few, 1), (n, 1), (n, 2)] * (1 if quick else 4)
+        runs = [job(physics, size, "solve", ranks) for size, ranks in cases]
+        small, serial, parallel = (min(runs[k::3], key=itemgetter("solve")) for k in range(3))
         label, (memory,) = f"{physics.capitalize()} {n}³", serial["added"]
         detail = f"{memory / 1e6:.0f} MB above the interpreter's"
         yield Row(f"{label}: peak bytes a voxel", memory / n**3, detail, at_most=most)

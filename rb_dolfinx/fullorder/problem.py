@@ -105,6 +105,7 @@ class Problem:
             mu: A number for each parameter.
             tol: The relative accuracy asked of the tensor; by default, round-off. A looser one
                 makes an iterative solve faster, and errs on the high side, except in Stokes flow.
+                For that through an image, the default is 1e-6.
             certificate: "exact" adds a bracket of the continuous problem's tensor, for the
                 price of a few more solves. It needs materials by phase, and an image or
                 conduction on straight elements.

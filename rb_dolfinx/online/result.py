@@ -64,8 +64,9 @@ class Result:
     @cached_property
     def bound(self) -> Array:
         """An entrywise bound: |tensor - A_h| ≤ bound."""
-        root = self._root_gap[..., : self._strains]
-        return np.einsum("...i,...j->...ij", root, root)
+        roots, bound = self._root_gaps[: self._strains], np.empty(self.tensor.shape)
+        np.multiply(roots[:, None], roots, out=np.moveaxis(bound, (-2, -1), (0, 1)), order="C")
+        return bound
 
     @cached_property
     def relative_bound(self) -> Array:
@@ -84,7 +85,8 @@ class Result:
     def thermal_stress_bound(self) -> Array:
         """An entrywise bound on the error of `thermal_stress`."""
         count = self.thermal_stress.shape[-1]
-        return self._root_gap[..., :count] * self._root_gap[..., count:]
+        roots = self._root_gaps
+        return np.moveaxis(roots[:count] * roots[count:], 0, -1).copy()
 
     @property
     def thermal_expansion(self) -> Array:
@@ -262,10 +264,10 @@ class Result:
         return matrices[..., : self._strains, : self._strains]
 
     @property
-    def _root_gap(self) -> Array:
-        return np.sqrt(
-            np.abs(_diagonal(self._energies.known_gap))
-        )  # a checked gap is negative by round-off only
+    def _root_gaps(self) -> Array:
+        """One row for each load, so that NumPy's inner loops run along the points."""
+        gaps = np.moveaxis(_diagonal(self._energies.known_gap), -1, 0)
+        return np.sqrt(np.abs(gaps, order="C"))  # a checked gap is negative by round-off only
 
 
 def relative_widths(kinematics: Kinematics, energy: Array, gap: Array) -> Array:
