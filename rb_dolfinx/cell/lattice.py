@@ -110,6 +110,11 @@ class Lattice:
         pairs = tree.query_pairs(self._match_tolerance, p=np.inf, output_type="ndarray")
         return merge_labels(len(points), *pairs.T)
 
+    def periods(self, points: Array, classes: np.ndarray) -> Array:
+        """The whole periods between each point and the first of its class."""
+        fractions = self.fractions(points)
+        return np.rint(fractions - fractions[np.unique(classes, return_index=True)[1][classes]])
+
     def snapped(self, points: Array) -> Array:
         """The points with the rounding of a file undone, so that images match exactly."""
         surface = np.flatnonzero(self.sides(points).any(axis=(1, 2)))

@@ -119,8 +119,8 @@ def node_images(
     ``facets`` index the points. Those in one place with different ``owners`` are the lips of a
     crack, and each joins only what lies opposite its own facets.
     """
-    classes, fractions = lattice.classes(points), lattice.fractions(points)
-    periods = np.rint(fractions - fractions[np.unique(classes, return_index=True)[1][classes]])
+    classes = lattice.classes(points)
+    periods = lattice.periods(points, classes)
     nodes, node = np.unique(np.c_[classes, periods, owners], axis=0, return_inverse=True)
     doubled = (nodes[1:, :-1] == nodes[:-1, :-1]).all(axis=1)
     if not doubled.any():

@@ -66,8 +66,7 @@ def tie_nodes(lattice: Lattice, seams: Sequence[Seam], trace: Trace) -> csr_arra
 
     # Among a node's images, the master is one on the fewest following faces.
     classes = node_images(lattice, trace.points, trace.nodes, trace.names)
-    fractions = lattice.fractions(trace.points)
-    periods = np.rint(fractions - fractions[np.unique(classes, return_index=True)[1][classes]])
+    periods = lattice.periods(trace.points, classes)
     order = np.lexsort((*periods.T, follows.sum(axis=1), classes))
     master = order[np.searchsorted(classes[order], classes)]
     images = _selection(np.arange(count), master, (count, count))

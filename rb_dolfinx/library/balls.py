@@ -8,17 +8,15 @@ from collections.abc import Iterator, Mapping
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from rb_dolfinx.cell.cell import Cell, cell_from_arrays
 from rb_dolfinx.cell.geometry import lagrange, tabulate
-from rb_dolfinx.cell.lattice import merge_labels
 from rb_dolfinx.cell.shape import Displacements
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import Ranges, require_whole
 from rb_dolfinx.files.mesh_data import MeshData
-from rb_dolfinx.library.common import TWO_PHASES, Materials, shaped_problem
+from rb_dolfinx.library.common import TWO_PHASES, Materials, coincident, nodal_field, shaped_problem
 from rb_dolfinx.library.remeshing import remeshed_by_n
 from rb_dolfinx.physics.base import Parameters
 from rb_dolfinx.physics.conduction import Conduction
@@ -174,13 +172,11 @@ def _ball(
     tags = np.concatenate([np.full(len(fixed), tag) for tag, fixed, _ in patches])
     fixed, moving = (np.concatenate([p[k] for p in patches]).reshape(-1, dim) for k in (1, 2))
     points = fixed + radius * moving
-    tree = KDTree(points)
-    labels = merge_labels(len(points), *tree.query_pairs(1e-10, output_type="ndarray").T)
-    first = np.unique(labels, return_index=True)[1]
+    labels, first = coincident(points)
     names = {"matrix": 0} if hole else TWO_PHASES
     mesh = MeshData(points[first], labels.reshape(len(tags), -1), cell_type, 2, tags, names)
     amplitude = f"({per_fraction!r} * fraction) ** (1 / {dim}) - {radius!r}"
-    shape = Displacements([(amplitude, lambda y: moving[tree.query(y[:dim].T)[1]].T)])
+    shape = Displacements([(amplitude, nodal_field(points, moving))])
     return cell_from_arrays(comm, mesh, lattice), shape
 
 
