@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from mpi4py import MPI
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
 import rb_dolfinx as rb
 from benchmarks.measure import Row, best_times, one_by_one, random_points, ratio
 from benchmarks.online import paper_model
+from rb_dolfinx.runtime import compat
 
 USUAL_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 SAME_SOLVER = USUAL_SOLVER | {"pc_type": "cholesky", "mat_mumps_icntl_7": "0"}
@@ -44,9 +44,7 @@ def macro_solve(quick: bool) -> Iterator[Row]:
             0.0, dolfinx.fem.locate_dofs_topological(space, 1, facets), space
         )
         a = ufl.inner(field.tensor * ufl.grad(u), ufl.grad(v)) * field.dx
-        return dolfinx.fem.petsc.LinearProblem(
-            a, v * ufl.ds, bcs=[bc], petsc_options=options, petsc_options_prefix="given_"
-        ).solve()
+        return compat.linear_problem(a, v * ufl.ds, [bc], options).solve()
 
     times = best_times(ours, lambda: given(SAME_SOLVER), lambda: given(USUAL_SOLVER))
     label = f"{2 * n * n:,} triangles with bounds / given field"

@@ -15,13 +15,13 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
-import dolfinx.fem.petsc
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from display import COMM, flags, save, say
 
 import rb_dolfinx as rb
+from rb_dolfinx.runtime import compat
 
 FIRST, LAST = 0.1, 0.5  # the solid fractions at the two ends
 
@@ -43,7 +43,7 @@ def row_mesh(discs: int, n: int) -> dolfinx.mesh.Mesh:
     nodes = np.array([(1 - depth) * r * ray + depth * square + [k, 0] for k, r in enumerate(radii)])
     nodes = nodes.reshape(-1, 2)
     _, first, cells = np.unique(nodes.round(9) + 0.0, True, True, axis=0)
-    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells.reshape(-1, 9), element, nodes[first])
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells.reshape(-1, 9), x=nodes[first], e=element)
 
 
 def resolved_flow(discs: int, n: int) -> tuple[dolfinx.fem.Function, float]:
@@ -71,9 +71,7 @@ def resolved_flow(discs: int, n: int) -> tuple[dolfinx.fem.Function, float]:
     form = (ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * dx
     load = -inlet * ufl.dot(v, ufl.FacetNormal(mesh)) * ds
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    problem = dolfinx.fem.petsc.LinearProblem(
-        form, load, bcs=conditions, petsc_options=options, petsc_options_prefix="resolved_"
-    )
+    problem = compat.linear_problem(form, load, conditions, options)
     solution = problem.solve()
     # The load's work is the flow rate, since the pressure drops by 1.
     return solution.sub(0).collapse(), float(problem.b.dot(solution.x.petsc_vec))

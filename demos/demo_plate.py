@@ -23,6 +23,7 @@ from dolfinx import fem, mesh
 from matplotlib.collections import PolyCollection
 
 import rb_dolfinx as rb
+from rb_dolfinx.runtime import compat
 
 CARBON = rb.TransverselyIsotropic(EL=230e9, ET=15e9, GLT=15e9, nuLT=0.2, nuTT=0.07)
 EPOXY = rb.Isotropic(E=3.5e9, nu=0.35)
@@ -61,7 +62,7 @@ def plate_mesh(n: int) -> mesh.Mesh:
     points, cells = np.c_[radii[:, None] * rays, HALF_THICKNESS * up], nodes.dofmap.list
     given = slice(None if COMM.rank == 0 else 0)
     shape = ufl.Mesh(basix.ufl.element("Lagrange", "hexahedron", 2, shape=(3,)))
-    return mesh.create_mesh(COMM, cells[given].astype(np.int64), shape, points[given])
+    return mesh.create_mesh(COMM, cells[given].astype(np.int64), x=points[given], e=shape)
 
 
 def plane(axis: int, position: float = 0.0) -> Any:
@@ -111,7 +112,7 @@ def main(n: int = 20, resolution: int = 2, tol: float = 1e-3) -> dict[str, Any]:
 
 
 def draw(plate: mesh.Mesh, peaks: dict[str, np.ndarray]) -> None:
-    cells = plate.geometry.dofmaps[0][: plate.topology.index_map(3).size_local]
+    cells = compat.cell_nodes(plate)[: plate.topology.index_map(3).size_local]
     outlines = 1e3 * gather(plate.geometry.x[cells[:, [0, 1, 3, 2]], :2])
     x, y = np.meshgrid(*[np.linspace(1e-6, 3.2 * RADIUS, 300)] * 2)
     height = np.ma.masked_where(np.hypot(x, y) < RADIUS, y)

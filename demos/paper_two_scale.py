@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from paper_setting import grading, homogenized, square
 
 import rb_dolfinx as rb
+from rb_dolfinx.runtime import compat
 
 
 def study(
@@ -64,7 +65,7 @@ def _gradients(
 ) -> plt.Figure:
     fine, space = u.function_space.mesh, reconstructed.function_space
     cells = np.arange(fine.topology.index_map(2).size_local, dtype=np.int32)
-    corners = gather(fine.geometry.x[fine.geometry.dofmaps[0][cells], :2]).reshape(-1, 2)
+    corners = gather(fine.geometry.x[compat.cell_nodes(fine)[cells], :2]).reshape(-1, 2)
     triangles = np.arange(len(corners)).reshape(-1, 3)
     panels = {
         "Homogenized": ufl.grad(smooth),
@@ -73,7 +74,7 @@ def _gradients(
     }
     figure, axes = plt.subplots(1, 3, figsize=(12.5, 4.1))
     for ax, (title, field) in zip(axes, panels.items(), strict=True):
-        values = fem.Expression(field, space.element.interpolation_points).eval(fine, cells)
+        values = compat.Expression(field, compat.interpolation_points(space)).eval(fine, cells)
         size = gather(np.linalg.norm(values[:, 0], axis=1))
         image = ax.tripcolor(*corners.T, triangles, facecolors=size, cmap="magma", vmin=0, vmax=5)
         ax.set(aspect="equal", xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[])

@@ -8,7 +8,8 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+
+from rb_dolfinx.runtime import compat
 
 
 def cold(x: np.ndarray) -> np.ndarray:
@@ -27,7 +28,7 @@ CONDITIONS: dict[str, Sequence[Any]] = {"dirichlet": [(cold, 0.0)], "neumann": [
 
 def centres(domain: mesh.Mesh) -> np.ndarray:
     """The centres of a rank's cells, ghosts included, of shape (3, cells)."""
-    return domain.geometry.x[domain.geometry.dofmaps[0]].mean(axis=1).T
+    return domain.geometry.x[compat.cell_nodes(domain)].mean(axis=1).T
 
 
 def solve(domain: mesh.Mesh, conductivity: np.ndarray) -> fem.Function:
@@ -38,12 +39,11 @@ def solve(domain: mesh.Mesh, conductivity: np.ndarray) -> fem.Function:
     A.x.array.reshape(-1, 2, 2)[tensors.dofmap.list[: len(matrices), 0]] = matrices
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     # The test functions vanish on the cold sides, so the inflow may be given everywhere.
-    return LinearProblem(
+    return compat.linear_problem(
         ufl.inner(A * ufl.grad(u), ufl.grad(v)) * ufl.dx,
         v * ufl.ds,
         bcs=[fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, cold), space)],
-        petsc_options_prefix="resolved_",
-        petsc_options={
+        options={
             "ksp_type": "preonly",
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",

@@ -61,11 +61,17 @@ def test_a_missing_module_is_named_with_its_extra(modules, name, extra):
         require_fem(modules)
 
 
-@pytest.mark.parametrize("version", ["0.5.2", "0.10.0", "0.12.0.dev0", "0.110.0"])
+@pytest.mark.parametrize("version", ["0.1.0", "0.8.0", "0.12.0.dev0", "0.110.0", "1.9.0"])
 def test_another_dolfinx_is_refused(modules, version):
     modules["dolfinx"].__version__ = version
-    with pytest.raises(SetupError, match=f"DOLFINx {version}, but rb_dolfinx needs 0.11"):
+    with pytest.raises(SetupError, match=f"DOLFINx {version}, but rb_dolfinx needs 0.9 to 0.11"):
         require_fem(modules)
+
+
+@pytest.mark.parametrize("version", ["0.9.0", "0.10.0.post5", "0.11.0"])
+def test_three_releases_of_dolfinx_are_accepted(modules, version):
+    modules["dolfinx"].__version__ = version
+    assert "petsc4py.PETSc" in require_fem(modules)
 
 
 @pytest.mark.parametrize("scalar", [np.complex128, np.float32])

@@ -70,7 +70,7 @@ def _create(
     comm: MPI.Comm, cell_type: str, degree: int, points: Array, cells: np.ndarray, tags: np.ndarray
 ) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
     element = basix.ufl.element("Lagrange", cell_type, degree, shape=(points.shape[1],))
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, x=points, e=element)
     return mesh, tags[original_cells(mesh)].astype(np.int64)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.runtime import compat
 
 CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -53,7 +54,7 @@ class Geometry:
     def of(cls, mesh: dolfinx.mesh.Mesh) -> Geometry:
         """The cells of a mesh that this rank owns."""
         topology, geometry = mesh.topology, mesh.geometry
-        degree, cell_type = geometry.cmaps[0].degree, topology.cell_name()
+        degree, cell_type = compat.geometry_degree(mesh), topology.cell_name()
         if cell_type not in CELL_TYPES or geometry.dim != topology.dim or degree > 2:
             raise InputError(
                 f"The mesh has {cell_type} cells of degree {degree} in {geometry.dim}D. Use "
@@ -62,7 +63,9 @@ class Geometry:
         if geometry.x.dtype != np.float64:
             raise InputError("The mesh must have float64 coordinates.")
         owned = topology.index_map(topology.dim).size_local
-        return cls(cell_type, degree, geometry.x[:, : geometry.dim], geometry.dofmaps[0][:owned])
+        return cls(
+            cell_type, degree, geometry.x[:, : geometry.dim], compat.cell_nodes(mesh)[:owned]
+        )
 
     @property
     def dim(self) -> int:

@@ -16,7 +16,7 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.macro.sources import depends_on, is_ufl
-from rb_dolfinx.runtime import jit
+from rb_dolfinx.runtime import compat, jit
 from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, together
 
@@ -165,7 +165,7 @@ class Conditions:
             return function
         if isinstance(source, dolfinx.fem.Function) and source.function_space is space:
             return source
-        points = space.element.interpolation_points
+        points = compat.interpolation_points(space)
         expression = jit.expression(self._comm, source, points)
         return self._interpolant(expression, what, space)
 
@@ -246,10 +246,8 @@ def facets_of(mesh: dolfinx.mesh.Mesh, where: Any, kind: str) -> np.ndarray:
 
 def boundary_measure(mesh: dolfinx.mesh.Mesh, parts: list[np.ndarray], degree: int) -> ufl.Measure:
     """A measure on sets of owned facets of the boundary. Unlike mesh tags, they may overlap."""
-    kind = dolfinx.fem.IntegralType.exterior_facet
     domains = [
-        (index, dolfinx.fem.compute_integration_domains(kind, mesh.topology, facets))
-        for index, facets in enumerate(parts)
+        (index, compat.boundary_entities(mesh, facets)) for index, facets in enumerate(parts)
     ]
     metadata = {"quadrature_degree": degree}
     return ufl.Measure("ds", domain=mesh, subdomain_data=domains, metadata=metadata)

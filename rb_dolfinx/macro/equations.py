@@ -251,7 +251,9 @@ class Equations:
     def _assemble(self, matrix: PETSc.Mat, form: dolfinx.fem.Form) -> float:
         """Assemble a matrix scaled to order one, whatever the units, and return the scale."""
         matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix, form, bcs=self._conditions.bcs, diag=0.0)
+        dolfinx.fem.petsc.assemble_matrix(
+            matrix, form, self._conditions.bcs, 0.0
+        )  # on the diagonal
         matrix.assemble()
         if len(self._supports.free):
             rows = matrix.getOwnershipRange()[0] + self._supports.pins

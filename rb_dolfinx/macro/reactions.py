@@ -13,7 +13,7 @@ from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.macro.conditions import Conditions, boundary_measure, checked_marker, facets_of
 from rb_dolfinx.macro.field import fill
 from rb_dolfinx.macro.supports import owned_vector
-from rb_dolfinx.runtime import jit
+from rb_dolfinx.runtime import compat, jit
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, together, total
 
 
@@ -77,8 +77,8 @@ def _held_facets(space: dolfinx.fem.FunctionSpace, conditions: Conditions) -> li
 
 def _facet_nodes(space: dolfinx.fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
     """The nodes of each of some owned facets of the boundary."""
-    topology, kind = space.mesh.topology, dolfinx.fem.IntegralType.exterior_facet
-    cells, sides = dolfinx.fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2).T
+    topology = space.mesh.topology
+    cells, sides = compat.boundary_entities(space.mesh, facets).reshape(-1, 2).T
     closures = np.array(space.element.basix_element.entity_closure_dofs[topology.dim - 1])
     return space.dofmap.list[cells[:, None], closures[sides]]
 

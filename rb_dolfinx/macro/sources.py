@@ -13,7 +13,7 @@ from rb_dolfinx.cell.shape import lives_on
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
-from rb_dolfinx.runtime import jit
+from rb_dolfinx.runtime import compat, jit
 from rb_dolfinx.runtime.interrupts import user_code
 from rb_dolfinx.runtime.parallel import comm_of
 
@@ -44,7 +44,7 @@ def points_in(mesh: dolfinx.mesh.Mesh, cells: np.ndarray, reference: Array) -> A
     """The same reference points in each cell, as rows of three coordinates."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     shapes = element.tabulate(0, reference)[0, :, :, 0]
-    return (shapes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]).reshape(-1, 3)
+    return (shapes @ mesh.geometry.x[compat.cell_nodes(mesh)[cells]]).reshape(-1, 3)
 
 
 def call(name: str, source: Any, points: Array) -> Array:

@@ -29,6 +29,7 @@ import numpy as np
 
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import SetupError
+from rb_dolfinx.runtime import compat
 from rb_dolfinx.runtime.parallel import together
 
 # A folder may be read-only, full, or on a file system that runs no programs.
@@ -41,7 +42,7 @@ def form(comm: MPI.Comm, forms: Any) -> Any:
     if isinstance(forms, list | tuple):
         return [form(comm, each) for each in forms]
     options = _compiled(comm, forms, np.float64)
-    return dolfinx.fem.form(forms, dtype=np.float64, jit_options=options, jit_comm=MPI.COMM_SELF)
+    return dolfinx.fem.form(forms, dtype=np.float64, jit_options=options)
 
 
 def compile_form(comm: MPI.Comm, ufl_form: Any) -> Any:
@@ -50,13 +51,13 @@ def compile_form(comm: MPI.Comm, ufl_form: Any) -> Any:
     return dolfinx.fem.compile_form(MPI.COMM_SELF, ufl_form, {"scalar_type": np.float64}, options)
 
 
-def expression(comm: MPI.Comm, source: Any, reference: Array) -> dolfinx.fem.Expression:
+def expression(comm: MPI.Comm, source: Any, reference: Array) -> compat.Expression:
     """An expression at the same reference points of every cell. Collective."""
     scalar = np.dtype(getattr(source, "dtype", np.float64)).type
     # FFCx tells sets of points apart by their repr, which must therefore leave nothing out.
     with np.printoptions(floatmode="unique", threshold=sys.maxsize, formatter=None, legacy=False):
         options = _compiled(comm, (source, reference), scalar)
-        return dolfinx.fem.Expression(
+        return compat.Expression(
             source, reference, comm=MPI.COMM_SELF, jit_options=options, dtype=scalar
         )
 

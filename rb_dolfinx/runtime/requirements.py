@@ -15,7 +15,7 @@ from rb_dolfinx.core.errors import SetupError
 _GET_DOLFINX = (
     'In a clone of rb_dolfinx, run `pip install ".[fem]"` in a new virtual environment (Linux '
     'x86-64, Python 3.12 or newer), or `pip install ".[offline]"` in a conda or Spack environment '
-    "that has DOLFINx 0.11 and petsc4py with real float64 scalars. See docs/install.md."
+    "that has DOLFINx 0.9 to 0.11 and petsc4py with real float64 scalars. See docs/install.md."
 )
 
 
@@ -47,8 +47,10 @@ def require_dolfinx() -> None:
         _load("dolfinx_solver")
     dolfinx = _load("dolfinx")
     version = getattr(dolfinx, "__version__", "of unknown version")
-    if version.split(".")[:2] != ["0", "11"]:
-        raise SetupError(f"Found DOLFINx {version}, but rb_dolfinx needs 0.11. {_GET_DOLFINX}")
+    if ".".join(version.split(".")[:2]) not in ("0.9", "0.10", "0.11"):
+        raise SetupError(
+            f"Found DOLFINx {version}, but rb_dolfinx needs 0.9 to 0.11. {_GET_DOLFINX}"
+        )
     scalar = _load("petsc4py.PETSc").ScalarType.__name__
     if scalar != "float64":
         raise SetupError(

@@ -41,7 +41,7 @@ def make_cell(points, cells, phase=None, **options):
     tags, dim = np.asarray(tags, np.int32), points.shape[1]
     used, cells = np.unique(cells[tags >= 0], return_inverse=True)
     element = basix.ufl.element("Lagrange", TYPES[dim, cells.shape[1]], 1, shape=(dim,))
-    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, element, points[used])
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, x=points[used], e=element)
     values = tags[tags >= 0][mesh.topology.original_cell_index]
     indices = np.arange(len(values), dtype=np.int32)
     return rb.Cell(mesh, dolfinx.mesh.meshtags(mesh, dim, indices, values), **options)

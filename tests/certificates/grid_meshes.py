@@ -30,7 +30,7 @@ def grid_cell(labels, *, simplices=True, lattice=None, boundary="periodic", comm
     points = np.transpose(np.unravel_index(used, nodes)) / labels.shape @ lattice
     element = basix.ufl.element("Lagrange", CELL_TYPES[dim, simplices], 1, shape=(dim,))
     own = slice(None if comm.rank == 0 else 0)
-    mesh = dolfinx.mesh.create_mesh(comm, cells[own], ufl.Mesh(element), points[own])
+    mesh = dolfinx.mesh.create_mesh(comm, cells[own], x=points[own], e=ufl.Mesh(element))
     phases = labels[labels >= 0].repeat(len(steps))[mesh.topology.original_cell_index]
     local = np.arange(len(phases), dtype=np.int32)
     tags = dolfinx.mesh.meshtags(mesh, dim, local, phases.astype(np.int32))

@@ -98,7 +98,7 @@ def quadratic_cell(bulge=0.0):
     points = element.basix_element.points.copy()
     points[8, 0] += bulge
     nodes = np.arange(9)[None]
-    return rb.Cell(dolfinx.mesh.create_mesh(MPI.COMM_WORLD, nodes, ufl.Mesh(element), points))
+    return rb.Cell(dolfinx.mesh.create_mesh(MPI.COMM_WORLD, nodes, x=points, e=ufl.Mesh(element)))
 
 
 def moved(cell, field):

@@ -72,7 +72,7 @@ def write_strip(folder, name):
 
 def to_dolfinx(data):
     element = basix.ufl.element("P", data.cell_type, data.degree, shape=(data.points.shape[1],))
-    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, data.cells, ufl.Mesh(element), data.points)
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, data.cells, x=data.points, e=ufl.Mesh(element))
 
 
 def volumes(data):

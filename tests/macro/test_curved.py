@@ -20,7 +20,7 @@ def test_a_curved_mesh_passes_the_patch_test_by_default(micrometre_model):
     points = np.c_[x.ravel() + 0.2 * y.ravel() ** 2, y.ravel() + 0.2 * x.ravel() ** 2]
     cells = np.add.outer([0, 2, 10, 12], [0, 2, 10, 12, 1, 5, 7, 11, 6])
     element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
-    mesh = dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells, element, points)
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells, x=points, e=element)
     everywhere = (lambda x: np.isfinite(x[0]), lambda x: x[0] - 2 * x[1])
     u = rb.MacroProblem(micrometre_model, mesh, dirichlet=[everywhere]).solve()
     nodes = u.function_space.tabulate_dof_coordinates()

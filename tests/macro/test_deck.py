@@ -53,7 +53,7 @@ def box(shape, n=2, length=1.0):
 
 def mesh_from(shape, degree, points, cells):
     element = basix.ufl.element("Lagrange", shape, degree, shape=(points.shape[1],))
-    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), points)
+    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, np.array(cells), x=points, e=ufl.Mesh(element))
 
 
 def curved_box(shape, n=2):

@@ -15,6 +15,7 @@ from dolfinx import mesh as meshes
 
 import rb_dolfinx as rb
 from rb_dolfinx.files.vtk import writer as vtu
+from rb_dolfinx.runtime import compat
 
 MU = {"fraction": 0.5, "sigma": 3.0}  # the laminate's tensor is diag(2, 1.5)
 
@@ -184,8 +185,8 @@ def test_written_cells_have_positive_volumes(tmp_path, monkeypatch, name, mirror
     kind = meshes.CellType[name]
     dim = meshes.cell_dim(kind)
     create = meshes.create_unit_square if dim == 2 else meshes.create_unit_cube
-    geometry = create(MPI.COMM_SELF, *[2] * dim, kind).geometry
-    points, cells = geometry.x[:, :dim] * [mirror, 1, 1][:dim], geometry.dofmaps[0]
+    mesh = create(MPI.COMM_SELF, *[2] * dim, kind)
+    points, cells = mesh.geometry.x[:, :dim] * [mirror, 1, 1][:dim], compat.cell_nodes(mesh)
     centres = {"µ<centre>": points[cells].mean(axis=1)}
     vtu.write_vtu(tmp_path / "mesh.vtu", name, points, cells, {"x": points[:, 0]}, centres)
     file = meshio.read(tmp_path / "mesh.vtu")

@@ -15,7 +15,7 @@ import ufl
 from helpers import centred_box
 
 import rb_dolfinx as rb
-from rb_dolfinx.runtime import parallel, sharing
+from rb_dolfinx.runtime import compat, parallel, sharing
 
 comm = MPI.COMM_WORLD
 folder = Path(sys.argv[1])
@@ -29,13 +29,13 @@ def on_side(axis, value):
 
 def partitioned(mesh, owner):
     """A copy of a serial mesh in which ``owner`` gives the rank of each cell from its centre."""
-    cells, points = mesh.geometry.dofmaps[0].astype(np.int64), mesh.geometry.x[:, :2]
+    cells, points = compat.cell_nodes(mesh).astype(np.int64), mesh.geometry.x[:, :2]
     ranks = (owner(points[cells].mean(axis=1)) % comm.size).astype(np.int32)
     if comm.rank:
         cells, points, ranks = cells[:0], points[:0], ranks[:0]
     graph = dolfinx.graph.adjacencylist(ranks[:, None])._cpp_object
     element = mesh.ufl_domain().ufl_coordinate_element()
-    return dolfinx.mesh.create_mesh(comm, cells, element, points, lambda *_: graph)
+    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=element, partitioner=lambda *_: graph)
 
 
 def boxed(mesh):

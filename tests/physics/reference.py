@@ -6,6 +6,8 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from rb_dolfinx.runtime import compat
+
 VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
 
 
@@ -25,12 +27,12 @@ def homogenize(cell, matrices, move=None, *, singular=False):
     With ``singular``, a dense pseudo-inverse takes care of islands and hinges.
     """
     mesh, dim = cell.mesh, cell.dim
-    points, cells = mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0]
+    points, cells = mesh.geometry.x[:, :dim], compat.cell_nodes(mesh)
     wrapped = np.rint(points @ np.linalg.inv(cell.lattice) * 720720).astype(int) % 720720
     nodes = np.unique(wrapped, axis=0, return_inverse=True)[1].ravel()[cells]
     points = points if move is None else move(points.copy())
 
-    shape, degree = mesh.basix_cell(), mesh.geometry.cmaps[0].degree
+    shape, degree = mesh.basix_cell(), compat.geometry_degree(mesh)
     element = basix.create_element(
         basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced
     )

@@ -8,6 +8,7 @@ from helpers import assert_bracket
 from physics.reference import homogenize, hooke
 
 import rb_dolfinx as rb
+from rb_dolfinx.runtime import compat
 
 RANGES = {"a": (-0.1, 0.1)}
 PHYSICS = pytest.mark.parametrize("physics", [rb.Conduction, rb.Elasticity])
@@ -43,7 +44,7 @@ def at_nodes(function):
     space = function.function_space
     values = np.empty((len(space.mesh.geometry.x), space.mesh.geometry.dim))
     nodal = function.x.array.reshape(-1, values.shape[1])
-    values[space.mesh.geometry.dofmaps[0]] = nodal[space.dofmap.list]
+    values[compat.cell_nodes(space.mesh)] = nodal[space.dofmap.list]
     return values
 
 
