@@ -1,4 +1,4 @@
-"""The periodic cell."""
+"""The cell, as users make it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from rb_dolfinx.cell.boundary import require_boundary
+from rb_dolfinx.cell.boundary import UNIFORM, require_boundary
 from rb_dolfinx.cell.builder import distribute
 from rb_dolfinx.cell.domain import LISTED_PHASES, Domain
 from rb_dolfinx.cell.geometry import Geometry
@@ -30,7 +30,7 @@ from rb_dolfinx.runtime.parallel import comm_of, notify, together
 
 
 class Cell:
-    """One period of a microstructure: a mesh, its phases and its lattice.
+    """One period or one sample of a microstructure: a mesh, its phases and its lattice.
 
     What is not meshed is a hole. Findings such as floating islands or faces that do not match are
     reported as a `Notice`, and listed by ``print(cell)``. Collective.
@@ -38,9 +38,12 @@ class Cell:
     Args:
         mesh: A DOLFINx mesh in 2D or 3D.
         tags: Mesh tags that give every cell its phase. Without them there is one phase, 0.
-        lattice: The period vectors as rows; by default the bounding box.
+        lattice: The period vectors as rows; by default the bounding box. Under "dirichlet" and
+            "neumann", the box that the sample was cut to, or "outline" for the mesh's own.
         names: Phase numbers by name.
-        boundary: "periodic", or "mirror" for the sample reflected across each of its faces.
+        boundary: "periodic"; "mirror" for the sample reflected across each of its faces;
+            "dirichlet" for a linear field on the boundary; "neumann" for a uniform flux or
+            traction there. The last two take any outline, and enclose the periodic tensor.
 
     Raises:
         InputError: The mesh is not one period of a solid.
@@ -84,7 +87,7 @@ class Cell:
 
         Args:
             path: The file. Its extension selects the format.
-            lattice: The period vectors as rows; by default the bounding box.
+            lattice: The period vectors as rows; by default the bounding box. See `Cell`.
             phases: The sets, groups or the one cell array to take as the phases.
             boundary: The conditions on the faces, as in `Cell`.
             comm: The ranks that share the cell.
@@ -99,7 +102,9 @@ class Cell:
         require_boundary(boundary)
         try:
             with together(comm):
-                data = _snapped(read_mesh(path, phases), lattice) if comm.rank == 0 else None
+                data = read_mesh(path, phases) if comm.rank == 0 else None
+                if data and boundary not in UNIFORM and not isinstance(lattice, str):
+                    data = _snapped(data, lattice)
             return cell_from_arrays(comm, data, lattice, boundary)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
@@ -248,7 +253,8 @@ class Cell:
             lines.append(f"  holes: {1 - sum(domain.fractions.values()):.2%}")
         remarks = [*domain.notices]
         if domain.boundary != "periodic":
-            lines.insert(2, f"  boundary: {domain.boundary}")
+            outlined = domain.voxels is None and domain.meshed.outlined
+            lines.insert(2, f"  boundary: {domain.boundary}" + ", on the mesh's outline" * outlined)
         elif domain.voxels is not None:
             remarks += describe_unlike_faces(domain.voxels.regions)
         return "\n".join(lines + [f"  {remark}" for remark in remarks])

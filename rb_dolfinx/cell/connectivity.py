@@ -69,6 +69,24 @@ def analyse(mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface) -> Conn
     )
 
 
+def analyse_sample(
+    mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface
+) -> tuple[Connectivity, np.ndarray]:
+    """The connectivity of a mesh with holes that stands alone.
+
+    Returns:
+        That, and for each lattice direction whether its two faces belong to several bodies.
+    """
+    comm, geometry = comm_of(mesh), Geometry.of(mesh)
+    bodies, count = _pieces(comm, geometry.cells, mesh.geometry.index_map())
+    parts = _pieces(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))[1]
+    outer = joined(comm, bodies[surface.cells])
+    findings = Findings(count - len(np.unique(outer)), parts - count)
+    faces = lattice.sides(surface.corners).all(axis=1).any(axis=1)
+    parted = np.array([len(np.unique(outer[on_faces])) > 1 for on_faces in faces.T])
+    return Connectivity(bodies, count, findings, not findings.islands and parts == count), parted
+
+
 def find_cracks(
     mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface, phases: np.ndarray
 ) -> str | None:
@@ -98,7 +116,7 @@ def find_cracks(
 
     beyond = phase_at(probes)
     hit = np.isfinite(beyond)
-    for shift in lattice.neighbours() if lattice.overhangs else ():
+    for shift in lattice.neighbours() if lattice.overhangs and surface.periodic else ():
         across = np.isfinite(phase_at(lattice.wrapped(probes) + shift)) & ~hit
         if across.any():
             raise InputError(

@@ -171,6 +171,7 @@ def _conditions(
     held = np.zeros((count, components), bool)
     if odd:
         held = lattice.sides(trace.points).any(axis=1) @ np.transpose(odd)
+        held |= np.all(odd, axis=1)  # on any outline
     if surface.periodic:
         return tie_nodes(lattice, surface.seams, trace), held
     return scipy.sparse.eye_array(count, format="csr"), held

@@ -47,6 +47,8 @@ class Domain(ABC):
         fractions: The volume fraction of each phase, in ascending order of their numbers.
         names: Phase numbers by name.
         hinges: How many parts hang on the rest at edges or corners only.
+        cut_normals: Under "neumann", the unit normals of the faces that can carry no uniform
+            traction, since holes cut them or part them from the opposite face. As rows.
         notices: What the user should be told.
         voxels: The image, if the cell is one.
     """
@@ -62,6 +64,7 @@ class Domain(ABC):
     names: dict[str, int]
     has_holes: bool
     hinges: int
+    cut_normals: Array
     notices: list[str]
     voxels: Voxels | None = None
 

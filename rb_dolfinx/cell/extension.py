@@ -24,7 +24,8 @@ from rb_dolfinx.runtime.solver import LinearSolver, default_options, multiply, p
 def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.Function:
     """A smooth periodic field that moves one boundary and leaves the others in place.
 
-    In a mirrored cell it keeps each face in its plane instead. Collective.
+    In a mirrored cell it keeps each face in its plane instead, and under "dirichlet" and "neumann"
+    it vanishes on the cell's boundary. Collective.
 
     Args:
         cell: The cell.
@@ -88,7 +89,8 @@ def extend_motion(cell: Cell, motion: Any, *, phase: Any = None) -> dolfinx.fem.
     miss, scale = np.abs(nodal[dofs] - wanted)[moving], largest(comm, np.abs(wanted))
     with together(comm):
         if (miss > allowed_jump(domain) * scale).any():
-            fault = "is not periodic" if domain.surface.periodic else "leaves a mirror plane"
+            faults = {"periodic": "is not periodic", "mirror": "leaves a mirror plane"}
+            fault = faults.get(domain.boundary, f'must vanish, under boundary="{domain.boundary}",')
             raise InputError(f"The motion {fault} where the boundary meets the cell's faces.")
     return result
 

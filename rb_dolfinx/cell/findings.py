@@ -49,6 +49,20 @@ class Findings:
         return notices
 
 
+def uncarried(boundary: str, lattice: Lattice, cut: np.ndarray) -> tuple[Array, list[str]]:
+    """`Domain.cut_normals` for the lattice directions whose faces are ``cut``, and the notice."""
+    normals = lattice.normals()[cut & (boundary == "neumann")]
+    if not len(normals):
+        return normals, []
+    axes = ", ".join(map(_describe_direction, normals))
+    lost = "is zero" if cut.all() else "is zero for each load with a traction on those faces"
+    return normals, [
+        f'With boundary="neumann" this cell is degenerate: holes cut its faces normal to {axes}, '
+        f"or part one from the other, and a hole takes no flux or traction. So the tensor {lost}. "
+        'That is a lower bound, but an empty one. For a porous sample, use boundary="mirror".'
+    ]
+
+
 def join_pieces(count: int, ends: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Array]:
     """The body of each piece, and Σ p pᵀ over the periods p that each body's closed paths span.
 

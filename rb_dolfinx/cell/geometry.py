@@ -119,6 +119,36 @@ class Geometry:
         jacobians = (part.slopes(self.points, reference) for part in self.parts())
         return np.concatenate([np.abs(invert(part)[1]) * weights for part in jacobians])
 
+    def facet_vertices(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """The nodes at the vertices of one facet of each of some cells."""
+        return self.cells[cells[:, None], self._facets[facets]]
+
+    def normal_moments(self, cells: np.ndarray, facets: np.ndarray, degree: int) -> Array:
+        """∫ φ n over one facet of each of some cells, for each basis function φ of a degree.
+
+        The normal n points outward. The shape is ``(cells, nodes, dim)``.
+        """
+        kind, element = basix.CellType[self.cell_type], lagrange(self.cell_type, degree)
+        facet_type = basix.cell.subentity_types(kind)[self.dim - 1][0]
+        points, weights = basix.make_quadrature(facet_type, degree + 2 * self.degree)
+        moments = np.zeros((len(cells), element.dim, self.dim))
+        for facet, normal in enumerate(basix.cell.facet_outward_normals(kind)):
+            vertices = self.vertices[self._facets[facet]]
+            edges = vertices[1 : self.dim] - vertices[0]
+            reference = vertices[0] + points @ edges
+            own = np.flatnonzero(facets == facet)
+            part = self.subset(self.cells[cells[own]])
+            inverses, determinants = invert(part.slopes(self.points, reference))
+            areas = np.abs(determinants) * weights * np.sqrt(np.linalg.det(edges @ edges.T))
+            nodes = element.entity_closure_dofs[self.dim - 1][facet]
+            values = tabulate(self.cell_type, degree, reference)[0][:, nodes]
+            moments[own[:, None], nodes] = values.T @ (areas[..., None] * (normal @ inverses))
+        return moments
+
+    @cached_property
+    def _facets(self) -> np.ndarray:
+        return np.array(basix.topology(basix.CellType[self.cell_type])[self.dim - 1])
+
     def parts(self) -> list[Geometry]:
         """The cells in groups whose Jacobians take little memory."""
         return [*map(self.subset, np.array_split(self.cells, 1 + len(self.cells) // 20_000))]

@@ -20,7 +20,7 @@ from rb_dolfinx.runtime.parallel import largest, smallest
 
 # Twice the worst difference between two coordinates rounded to six significant digits.
 _ROUNDING = 2e-5
-_NEEDS_BOX = "A `boundary` that is not periodic needs a box along the axes"
+_NEEDS_BOX = 'boundary="mirror" needs a box along the axes ("dirichlet" and "neumann" do not)'
 
 
 class Lattice:
@@ -30,7 +30,7 @@ class Lattice:
 
     Attributes:
         vectors: The period vectors, as rows.
-        volume: The volume of one period, holes included.
+        volume: The volume of one period, holes included; or that inside a sample's boundary.
         overhangs: Whether the mesh sticks out of the parallelepiped, as a hexagon does.
         round_off: The error of a coordinate, in periods. It grows away from the origin.
     """
@@ -79,6 +79,15 @@ class Lattice:
             )
         if box:  # the solid need not reach its walls
             self._extent = np.ones(dim)
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the vectors lie along the axes, and the mesh inside their box."""
+        return _lie_along_axes(self.vectors) and not self.overhangs
+
+    def normals(self) -> Array:
+        """The unit normal of the two faces of each lattice direction, as rows."""
+        return self._inverse.T / np.linalg.norm(self._inverse, axis=0)[:, None]
 
     def fractions(self, points: Array) -> Array:
         """Coordinates in the lattice's basis, from 0 to 1 across the cell."""
@@ -138,10 +147,14 @@ class Lattice:
 
 def _along_axes(vectors: Array) -> Array:
     """The same box, with its vectors in the order and the sense of the axes."""
-    sides = np.abs(vectors).max(axis=0)
-    if np.count_nonzero(np.abs(vectors) > 1e-12 * sides) != len(sides):
+    if not _lie_along_axes(vectors):
         raise InputError(f"{_NEEDS_BOX}, which the lattice {vectors.tolist()} is not.")
-    return np.diag(sides)
+    return np.diag(np.abs(vectors).max(axis=0))
+
+
+def _lie_along_axes(vectors: Array) -> bool:
+    sizes = np.abs(vectors)
+    return bool(np.count_nonzero(sizes > 1e-12 * sizes.max(axis=0)) == len(vectors))
 
 
 def _box_corner(low: Array, high: Array, sides: Array) -> Array:

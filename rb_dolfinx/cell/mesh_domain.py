@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell import connectivity
-from rb_dolfinx.cell.boundary import Parity, motion_parity
+from rb_dolfinx.cell.boundary import NOT_PERIODIC_ADVICE, UNIFORM, Parity, motion_parity
 from rb_dolfinx.cell.constraint import ConstrainedSpace
 from rb_dolfinx.cell.domain import Domain
+from rb_dolfinx.cell.enclosure import OUTLINE, Enclosure, enclose
+from rb_dolfinx.cell.findings import uncarried
 from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.cell.lattice import Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
@@ -27,10 +30,13 @@ class MeshDomain(Domain):
     Args:
         mesh: The mesh.
         phases: The phase of each owned cell.
-        lattice: The period vectors, or None for the bounding box.
+        lattice: The period vectors, None for the bounding box, or `OUTLINE`.
         names: Phase numbers by name.
         boundary: The conditions on its faces.
         voxels: An image starts at 0 and has no cracks. Its solid may face void across the period.
+
+    Attributes:
+        outlined: Whether the cell's boundary is the mesh's outline, whatever the lattice.
     """
 
     def __init__(
@@ -53,11 +59,16 @@ class MeshDomain(Domain):
         self.geometry_degree = geometry.degree
         self.size = int(mesh.topology.index_map(self.dim).size_global)
         volumes = self._cell_volumes()
-        origin = np.zeros(self.dim) if voxels else None
-        periodic = boundary == "periodic"
-        self.lattice = Lattice(self.comm, self.geometry, lattice, origin, box=not periodic)
+        self.lattice, enclosure = self._frame(lattice, np.zeros(self.dim) if voxels else None)
+        self.outlined = enclosure is not None and enclosure.outlined
         self.fractions = self._fractions(volumes)
-        self.surface = Surface(mesh, self.lattice, periodic=periodic, must_cover=not voxels)
+        self.surface = Surface(
+            mesh,
+            self.lattice,
+            periodic=boundary == "periodic",
+            must_cover=not voxels,
+            outer=None if enclosure is None else enclosure.outer,
+        )
         self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
         self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
         crack = None
@@ -65,11 +76,23 @@ class MeshDomain(Domain):
         if self.has_holes and not voxels and not (overfull and self.lattice.overhangs):
             crack = connectivity.find_cracks(mesh, self.lattice, self.surface, phases)
         if overfull:
-            raise InputError(f"The mesh has {filled:.4g} times the volume of its lattice cell.")
-        if self.has_holes:
+            advice = f" {NOT_PERIODIC_ADVICE}" * self.surface.periodic
+            raise InputError(
+                f"The mesh has {filled:.4g} times the volume of its lattice cell.{advice}"
+            )
+        cut = np.zeros(self.dim, bool) if enclosure is None else enclosure.cut
+        if self.has_holes and enclosure:
+            self.connectivity, parted = connectivity.analyse_sample(
+                mesh, self.lattice, self.surface
+            )
+            cut = cut | parted
+        elif self.has_holes:
             self.connectivity = connectivity.analyse(mesh, self.lattice, self.surface)
         self.hinges = self.connectivity.findings.hinges
-        self.notices = [notice for notice in (crack, *self._findings()) if notice]
+        self.cut_normals, degenerate = uncarried(boundary, self.lattice, cut)
+        found = [crack, enclosure and enclosure.notice, *self._face_notices()]
+        found += self.connectivity.findings.notices() + degenerate
+        self.notices = [notice for notice in found if notice]
         self._spaces: dict[tuple[int, int, Parity], ConstrainedSpace] = {}
 
     @property
@@ -104,6 +127,20 @@ class MeshDomain(Domain):
             constrained[..., axis] = space.expand(unknowns).x.array[space.dofs]
         return constrained
 
+    def _frame(self, vectors: Any, origin: Array | None) -> tuple[Lattice, Enclosure | None]:
+        """The lattice, and the boundary of a sample that stands alone."""
+        outline = isinstance(vectors, str) and vectors == OUTLINE
+        if outline and self.boundary not in UNIFORM:
+            raise InputError(f'lattice="{OUTLINE}" needs boundary="dirichlet" or "neumann".')
+        place = partial(Lattice, self.comm, self.geometry, None if outline else vectors, origin)
+        lattice = place(box=self.boundary == "mirror")
+        if self.boundary not in UNIFORM:
+            return lattice, None
+        lattice = place(box=True) if lattice.is_box else lattice
+        enclosure = enclose(self.mesh, lattice, None if vectors is None else outline)
+        lattice.volume = enclosure.volume
+        return lattice, enclosure
+
     def _fractions(self, volumes: np.ndarray) -> dict[int, float]:
         order = np.argsort(self.phases, kind="stable")
         own, starts = np.unique(self.phases[order], return_index=True)
@@ -129,9 +166,9 @@ class MeshDomain(Domain):
                 volumes.append(np.abs(determinants) @ weights)
         return np.concatenate(volumes)
 
-    def _findings(self) -> list[str]:
+    def _face_notices(self) -> list[str]:
         notices = []
-        axes = [f"y{axis}" for axis in np.flatnonzero(~self.surface.closed)]
+        axes = [f"y{axis}" for axis in np.flatnonzero(~self.surface.closed) if not self.outlined]
         if axes and not self.surface.periodic:
             low, high = map(describe_place, self.lattice.corners()[[0, -1]])
             notices.append(
@@ -143,7 +180,8 @@ class MeshDomain(Domain):
             notices.append(
                 f"No face of the mesh lies on its bounding box along {', '.join(axes)}, so the "
                 "box is probably not its period. If the mesh is another tile, such as a hexagon, "
-                "or has void around it, pass `lattice`: the tensor is that of the repeated box."
+                "or has void around it, pass `lattice`: the tensor is that of the repeated box. "
+                + NOT_PERIODIC_ADVICE
             )
         if axes := [f"y{seam.axis}" for seam in self.surface.seams]:
             notices.append(
@@ -153,4 +191,4 @@ class MeshDomain(Domain):
         if partial := [seam for seam in self.surface.seams if seam.covered < 0.999]:
             shares = ", ".join(f"{seam.covered:.1%} along y{seam.axis}" for seam in partial)
             notices[-1] += f" They overlap by {shares}; nodes far from any solid opposite are free."
-        return notices + self.connectivity.findings.notices()
+        return notices

@@ -68,4 +68,5 @@ def frame(domain: Domain) -> Array:
     lattice = domain.lattice
     bits = [1 << axis for axis in range(domain.dim)]
     edges = [(k, k | bit) for k in range(2**domain.dim) for bit in bits if not k & bit]
-    return lattice.corners()[edges][: 0 if lattice.overhangs else None]
+    outlined = lattice.overhangs or (domain.voxels is None and domain.meshed.outlined)
+    return lattice.corners()[edges][: 0 if outlined else None]

@@ -8,6 +8,7 @@ import numpy as np
 
 from rb_dolfinx.cell.builder import distribute, original_cells, require_mesh_fits
 from rb_dolfinx.cell.domain import Domain, Voxels
+from rb_dolfinx.cell.enclosure import OUTLINE
 from rb_dolfinx.cell.geometry import Geometry, lagrange, tabulate
 from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.cell.voxel_domain import VoxelDomain, require_image_fits
@@ -55,7 +56,7 @@ def _refine_mesh(domain: MeshDomain) -> MeshDomain:
         if comm.rank == 0:
             points, cells = _split(geometry, nodes, vertices)
             data = MeshData(points, cells, domain.cell_type, geometry.degree, phases.repeat(factor))
-    lattice = domain.lattice.vectors
+    lattice = OUTLINE if domain.outlined else domain.lattice.vectors
     return MeshDomain(*distribute(comm, data), lattice, domain.names, boundary=domain.boundary)
 
 

@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rb_dolfinx.cell.boundary import UNIFORM
 from rb_dolfinx.cell.geometry import lagrange
 from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.cell.mesh_domain import MeshDomain
@@ -91,7 +92,8 @@ class Breakpoints:
 class Displacements:
     """Periodic displacement fields of the mesh, each with a formula for its amplitude.
 
-    In a mirrored cell they must keep each face in its plane instead. Not collective.
+    In a mirrored cell they must keep each face in its plane instead, and under "dirichlet" and
+    "neumann" they must vanish on the boundary. Not collective.
 
     Args:
         terms: Pairs ``(amplitude, field)``. A field is a vector-valued DOLFINx function, a UFL
@@ -216,6 +218,12 @@ def _constrained(domain: MeshDomain, displacement: Array, index: int) -> Array:
     with together(comm):
         if (jump > allowed_jump(domain) * size).any():
             place = describe_place(geometry.centres[jump.argmax()])
+            if domain.boundary in UNIFORM:
+                raise InputError(
+                    f'With boundary="{domain.boundary}" a shape map must leave the nodes of the '
+                    f"boundary in place, but its term {index} moves one by {jump.max():.3g}, near "
+                    f"{place}. Breakpoints always does; use Displacements with extend_motion."
+                )
             if not domain.surface.periodic:
                 raise InputError(
                     f'With boundary="{domain.boundary}" a shape map must keep each face in its '

@@ -52,6 +52,7 @@ class Surface:
         lattice: Its lattice.
         periodic: Whether opposite faces meet. If not, they are walls, and nothing is linked.
         must_cover: Whether solid that faces a hole across the period is an error.
+        outer: Which `exterior_facets` are the cell's faces, if not those on the lattice's.
 
     Attributes:
         cells: This rank's cells with a facet on a face.
@@ -66,19 +67,25 @@ class Surface:
     """
 
     def __init__(
-        self, mesh: dolfinx.mesh.Mesh, lattice: Lattice, *, periodic: bool, must_cover: bool
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        lattice: Lattice,
+        *,
+        periodic: bool,
+        must_cover: bool,
+        outer: np.ndarray | None = None,
     ) -> None:
         self.periodic = periodic
         comm, geometry = comm_of(mesh), Geometry.of(mesh)
-        cells, facets = _exterior_facets(mesh)
-        vertices = np.array(basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1])
-        corners = geometry.points[geometry.cells[cells[:, None], vertices[facets]]]
-        sides = lattice.sides(corners)
-        outer = (
-            sides.any(axis=(2, 3)).all(axis=1)
-            if lattice.overhangs
-            else sides.all(axis=1).any(axis=(1, 2))
-        )
+        cells, facets = exterior_facets(mesh)
+        corners = geometry.points[geometry.facet_vertices(cells, facets)]
+        if outer is None:
+            sides = lattice.sides(corners)
+            outer = (
+                sides.any(axis=(2, 3)).all(axis=1)
+                if lattice.overhangs
+                else sides.all(axis=1).any(axis=(1, 2))
+            )
         self.cells, self.facets = cells[outer], facets[outer]
         self.corners = joined(comm, corners[outer])
         self.links = _matching_facets(lattice, self.corners) if periodic else np.zeros((0, 2), int)
@@ -149,7 +156,8 @@ def _summed(
     return vector.array.copy()
 
 
-def _exterior_facets(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, ...]:
+def exterior_facets(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, ...]:
+    """The owned cell and the local index of each facet that has no other cell. Collective."""
     facets = cell_facets(mesh)
     neighbours = _summed(mesh.topology.index_map(mesh.topology.dim - 1), facets, 1.0)
     return np.nonzero(neighbours[facets] == 1)

@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rb_dolfinx.cell.boundary import UNIFORM
 from rb_dolfinx.cell.builder import mesh_voxels, require_mesh_fits, voxel_geometry
 from rb_dolfinx.cell.domain import Domain, Voxels
-from rb_dolfinx.cell.findings import Findings
+from rb_dolfinx.cell.findings import Findings, uncarried
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.mesh_domain import MeshDomain
-from rb_dolfinx.cell.voxel_findings import find_in_voxels
+from rb_dolfinx.cell.voxel_findings import find_in_sample, find_in_voxels
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
@@ -60,10 +61,13 @@ class VoxelDomain(Domain):
             counts += np.bincount(batch, minlength=len(counts))
         self.fractions = dict(zip(phases, (counts[:-1] / regions.size).tolist(), strict=True))
         self.size, self.has_holes = int(counts[:-1].sum()), bool(counts[-1])
-        found = Findings()
-        if self.has_holes:
+        found, cut = Findings(), np.zeros(self.dim, bool)
+        if self.has_holes and boundary in UNIFORM:
+            found, cut = find_in_sample(regions < len(phases))
+        elif self.has_holes:
             found = find_in_voxels(regions < len(phases), self.lattice, boundary)
-        self.hinges, self.notices = found.hinges, found.notices()
+        self.cut_normals, degenerate = uncarried(boundary, self.lattice, cut)
+        self.hinges, self.notices = found.hinges, found.notices() + degenerate
         at_once = comm.size > 1 and regions.size <= _MESHED_AT_ONCE
         self._meshed = self._mesh() if at_once else None
 

@@ -27,7 +27,7 @@ class _Bodies(NamedTuple):
 
 
 def find_in_voxels(solid: np.ndarray, lattice: Lattice, boundary: str) -> Findings:
-    """The findings of an image; unless it is periodic, those of its reflection across each face."""
+    """The findings of an image that is repeated, or else reflected across each face."""
     join = _repeated if boundary == "periodic" else _reflected
     bodies, parts = (
         join(solid, scipy.ndimage.generate_binary_structure(solid.ndim, reach))
@@ -35,6 +35,16 @@ def find_in_voxels(solid: np.ndarray, lattice: Lattice, boundary: str) -> Findin
     )
     directions = closed_directions(lattice, bodies.periods, parts.periods)
     return Findings(bodies.islands, parts.total - bodies.total, *directions)
+
+
+def find_in_sample(solid: np.ndarray) -> tuple[Findings, np.ndarray]:
+    """The findings of an image that stands alone, and the axes whose faces are cut or parted."""
+    parts = scipy.ndimage.label(solid)[1]
+    bodies, count = scipy.ndimage.label(solid, np.ones((3,) * solid.ndim))
+    faces = [np.unique(np.take(bodies, [0, -1], axis)) for axis in range(solid.ndim)]
+    islands = count - np.count_nonzero(np.unique(np.concatenate(faces)))
+    cut = np.array([len(labels) > 1 or not labels[0] for labels in faces])
+    return Findings(int(islands), parts - count), cut
 
 
 def describe_unlike_faces(regions: np.ndarray) -> list[str]:

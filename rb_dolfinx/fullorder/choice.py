@@ -96,6 +96,7 @@ def _voxel_obstacle(coefficient: Coefficient, options: Options | None, job: Job)
     training = job.training_tol is not None
     obstacles = {
         "its materials vary within a phase, or its shape does": not coefficient.by_phase,
+        "its boundary is uniform": coefficient.domain.boundary in ("dirichlet", "neumann"),
         "its elements are of degree 2": coefficient.degree > 1,
         "its materials are not symmetric": not coefficient.symmetric,
         "petsc_options are given": options is not None and options != {},

@@ -193,7 +193,8 @@ class DeformedCell:
     @cached_property
     def _mean_moves(self) -> Array:
         moves = self._fields.displacements
-        if self._mirrored or not len(moves):  # reflections cancel
+        # Reflections cancel, and a corrector that is held on the boundary keeps its mean.
+        if self._fields.boundary in ("mirror", "dirichlet") or not len(moves):
             return np.zeros((len(moves), self.geometry.dim))
         sums = [
             np.tensordot(self._weights, self.geometry.values(d, self._rule[0]), 2) for d in moves

@@ -85,7 +85,8 @@ def phasewise_coefficient(
         matrix, inverse = AffineSum.of(terms), AffineSum.of(inverses) if inverses else None
 
     # Korn's inequality, ∫|∇u|² ≤ 2 ∫|sym ∇u|², needs a whole torus and exact periodicity.
-    torus, korn = not (domain.has_holes or pieces.site_values), None
+    # Fields that are reflected, or continued by zero, have both.
+    torus, korn = not (domain.has_holes or pieces.site_values or domain.boundary == "neumann"), None
     if semidefinite and torus and not domain.meshed.surface.seams:
         # It holds on the whole cell alone, so the material and the shape have separate minima.
         least = fold("min", dict.fromkeys(region.material_softness for region in regions))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rb_dolfinx.cell.boundary import UNIFORM
 from rb_dolfinx.cell.geometry import invert, lagrange
 from rb_dolfinx.cell.mesh_domain import MeshDomain
 from rb_dolfinx.core.arrays import EPSILON, Array
@@ -51,6 +52,10 @@ def _obstacle(coefficient: Coefficient) -> str | None:
 
 def _faces_match(domain: MeshDomain) -> bool:
     """Whether the nodes that are tied to each other lie whole periods apart, or in the walls."""
+    if domain.boundary in UNIFORM:  # only tractions that spare some faces need them flat
+        places = domain.lattice.fractions(domain.surface.corners)
+        flat = (np.abs(places - np.rint(places)) <= _EXACT / 10).all(axis=1).any(axis=1)
+        return not len(domain.cut_normals) or bool(flat.all())
     jumps = _jumps(domain, domain.lattice.fractions(domain.geometry.points))
     return not anywhere(domain.comm, np.abs(jumps - np.rint(jumps)) > _EXACT / 10)
 

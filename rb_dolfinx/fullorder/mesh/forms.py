@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.mesh.gradient import Gradient
+from rb_dolfinx.fullorder.mesh.mean_strain import MeanStrain
 from rb_dolfinx.fullorder.terms import Field
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import comm_of
@@ -48,6 +50,7 @@ class Forms:
         self.space = coefficient.domain.meshed.space(
             coefficient.degree, coefficient.kinematics.components, load_class.odd
         )
+        self.mean = MeanStrain(coefficient, self.space) if load_class.uniform_traction else None
         self._scratch = dolfinx.fem.Function(self.space.functions)
 
     def matrix(self, field: Field) -> PETSc.Mat:
@@ -78,7 +81,12 @@ class Forms:
         vector, missing = self._scratch.x, self.coefficient.width - flux.shape[2]
         flux = np.pad(flux, ((0, 0), (0, 0), (0, missing))) if missing else flux
         vector.array[:] = self._gradient.integrate(flux, len(vector.array))
-        return self.space.restrict_vector(vector)
+        restricted = self.space.restrict_vector(vector)
+        return self.mean.load(restricted) if self.mean else restricted
+
+    def constrained(self, operator: Callable[[Array], Array], vector: Array) -> Array:
+        """An assembled operator times a vector, under the constraint that it does not hold."""
+        return self.mean.load(operator(self.mean.field(vector))) if self.mean else operator(vector)
 
     def load(self, field: Field, state: Array, *, adjoint: bool = False) -> Array:
         """The divergence of the flux under a uniform state."""
@@ -94,6 +102,7 @@ class Forms:
 
     def state(self, unknowns: Array, uniform: Array | None = None) -> Array:
         """The state at the quadrature points of a corrector plus a uniform state."""
+        unknowns = self.mean.field(unknowns) if self.mean else unknowns
         state = self._gradient.apply(self.space.expand(unknowns, self._scratch).x.array)
         if uniform is not None:  # whole cells as rows, since NumPy is slow on short ones
             points = state.shape[1]

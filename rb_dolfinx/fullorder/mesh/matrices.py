@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -51,7 +51,8 @@ class TermMatrices:
         return self._forms.loads @ np.array(means) @ self._forms.loads.T
 
     def images(self, vector: Array, side: int = 0) -> Array:
-        return np.array([multiply(k, vector, transpose=bool(side)) for k in self._stiffness])
+        terms = (partial(multiply, k, transpose=bool(side)) for k in self._stiffness)
+        return np.array([self._forms.constrained(term, vector) for term in terms])
 
     def loads(self, load: int, side: int = 0) -> Array:
         return self._loads[side][load].toarray()

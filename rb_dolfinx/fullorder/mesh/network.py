@@ -50,20 +50,24 @@ class Network:
         self._roots = np.flatnonzero(anchors | drained)
         self.numbers, self.leading, self.anchors = map(self._spread, (numbers, leading, anchors))
 
-    def balancer(self, resistances: Array) -> Callable[[Array], Array]:
+    def balancer(self, resistances: Array, driven: np.ndarray) -> Callable[[Array], Array]:
         """A map from any flow to one that is conserved in each element and across each facet.
 
         It leaves a conserved flow as it is. The ports' resistances only keep the change small.
+
+        Args:
+            resistances: That of each port.
+            driven: The ports, closed otherwise, whose flow is kept. It must sum to zero.
         """
-        whole = gathered(self._comm, resistances)
-        balanced = self._balancer(whole) if self._comm.rank == 0 else np.asarray
+        whole = gathered(self._comm, resistances), gathered(self._comm, driven)
+        balanced = self._balancer(*whole) if self._comm.rank == 0 else np.asarray
         return lambda flow: self._spread(balanced(gathered(self._comm, flow)))
 
-    def _balancer(self, resistances: Array) -> Callable[[Array], Array]:
+    def _balancer(self, resistances: Array, driven: np.ndarray) -> Callable[[Array], Array]:
         """Each element sends its excess to a root, along the path of least resistance."""
         partners, (count, facets) = self._partners.ravel(), resistances.shape
         series = resistances + resistances.ravel()[self._partners]
-        shares, is_open = (resistances / series).ravel(), np.flatnonzero(self._open)
+        shares, kept = (resistances / series).ravel(), np.flatnonzero(self._open | driven)
         graph = self._graph(series / series.max())
         parents = dijkstra(graph, indices=self._roots, min_only=True, return_predecessors=True)[1]
         towards = (self._neighbours == parents[:, None]) | self._open
@@ -78,7 +82,7 @@ class Network:
         def balanced(flow: Array) -> Array:
             own = shares * flow.ravel()
             result = own - own[partners]
-            result[is_open] = flow.ravel()[is_open]
+            result[kept] = flow.ravel()[kept]
             excess = np.r_[result.reshape(count, facets) @ np.ones(facets), 0.0]
             for above in ancestors[:-1]:
                 excess += np.bincount(above, excess, count + 1)
@@ -113,7 +117,8 @@ def _ports(domain: MeshDomain, odd: Parity) -> tuple[np.ndarray, np.ndarray]:
     names[outer] = linked[own]
     is_open = np.zeros(names.shape, bool)
     if odd:
-        is_open[outer] = domain.lattice.sides(surface.corners[own]).all(axis=1).any(axis=1) @ odd[0]
+        faces = domain.lattice.sides(surface.corners[own]).all(axis=1).any(axis=1)
+        is_open[outer] = faces @ odd[0] | all(odd[0])
     return names, is_open
 
 

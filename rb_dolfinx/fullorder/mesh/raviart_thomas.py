@@ -50,6 +50,7 @@ class RaviartThomas:
         self._fit = np.linalg.pinv(fields.reshape(len(fields), -1)) @ self._flows
         self.shape = (*self.quadrature.weights.shape, dim)
         self.solver = FacetSolver(forms, self.network, centres)
+        self._inflows, self._driven = _uniform_inflows(forms)
 
     def flux(self, flow: Array) -> Array:
         """A flow's field on the quadrature points, by Piola's map."""
@@ -79,8 +80,27 @@ class RaviartThomas:
         return (inverses @ np.kron(self._flows, self._flows)).reshape(-1, size + 1, size + 1)
 
     def balancer(self, conductances: Array) -> Callable[[Array], Array]:
-        """`Network.balancer` for a material."""
-        return self.network.balancer(1 / conductances.diagonal(axis1=1, axis2=2))
+        """`Network.balancer` for a material. A uniform traction stays one, or becomes one."""
+        balanced = self.network.balancer(1 / conductances.diagonal(axis1=1, axis2=2), self._driven)
+        if not self.forms.mean:
+            return balanced
+        gram = total(self.comm, self._inflows @ self._inflows.T)
+
+        def uniform(flow: Array) -> Array:
+            stress = np.linalg.solve(gram, total(self.comm, self._inflows @ flow[self._driven]))
+            flow = flow.copy()
+            flow[self._driven] = stress @ self._inflows
+            return balanced(flow)
+
+        return uniform
+
+    def inflow(self, flux: Array) -> Array:
+        """The flow through the boundary that a uniform traction prescribes for a flux's mean."""
+        flow = np.zeros(self._driven.shape)
+        if self.forms.mean:
+            mean = total(self.comm, np.tensordot(self.quadrature.weights, flux, 2))
+            flow[self._driven] = self.forms.mean.tractions @ mean @ self._inflows
+        return flow
 
 
 class HybridProblem:
@@ -97,22 +117,25 @@ class HybridProblem:
         """A balanced flux for a load, starting from its corrector."""
         space, quadrature = self._space, self._space.quadrature
         gradient = space.forms.state(corrector, state)
-        densities = quadrature.weighted(quadrature.apply(self._field, gradient))
+        stress = quadrature.apply(self._field, gradient)
+        inflow, densities = space.inflow(stress), quadrature.weighted(stress)
         upper = total(space.comm, densities @ gradient.ravel())
         noise = self._round_off * (state @ quadrature.mean(self._field, len(state)) @ state)
 
         potentials = space.potentials(corrector, state)
         flow = np.einsum("cij,cj->ci", self._conductances, potentials)
-        best, highest = np.zeros(space.shape), 0.0
+        best, highest, work = np.zeros(space.shape), 0.0, 0.0
         for rtol in (np.sqrt(share) / 40, 1e-2, 1e-4, 1e-6):
-            potentials -= space.solver.solve(flow, rtol)
+            step = space.solver.solve(flow - inflow, rtol)
+            potentials -= step
+            work += 2 * np.vdot(inflow, step)
             potentials -= potentials[:, :1].copy()
             flow = np.einsum("cij,cj->ci", self._conductances, potentials)
             flux = space.flux(self._balanced(flow))
             if (bound := self._bounds([flux], state[None])[0, 0]) > highest:
                 best, highest = flux, bound
             # No flux of this space gives a bound above the energy of any potentials.
-            ceiling = total(space.comm, np.vdot(flow, potentials))
+            ceiling = total(space.comm, np.vdot(flow, potentials) + work)
             if ceiling - highest <= share * np.clip(upper - ceiling, 0, 10 * ceiling) + noise:
                 break
         return best
@@ -121,6 +144,10 @@ class HybridProblem:
         """A lower bound of the continuous problem's energies, with its round-off taken off."""
         quadrature = self._space.quadrature
         fluxes = [self.flux(*load, _SOLVE_SHARE) for load in zip(correctors, states, strict=True)]
+        if self._space.forms.mean:  # their tractions were the mesh's, which are not the best
+            energies, works = self._energies(fluxes), states @ self._means(fluxes)
+            mixes = np.linalg.lstsq(energies, works.T, rcond=1e-13)[0]
+            fluxes = [*np.tensordot(mixes.T, fluxes, 1)]
         diagonal = {region: a * np.eye(a.shape[2]) for region, a in self._inverse.items()}
         squares = [quadrature.weighted(quadrature.apply(diagonal, s)) @ s.ravel() for s in fluxes]
         means = np.abs(states) @ self._means([*map(np.abs, fluxes)])
@@ -129,11 +156,13 @@ class HybridProblem:
 
     def _bounds(self, fluxes: list[Array], states: Array) -> Array:
         """2 ⟨s⟩ · ξ − ⟨s · A⁻¹ s⟩ as a matrix, with one flux for each load."""
+        half = states @ self._means(fluxes) - self._energies(fluxes) / 2
+        return half + half.T
+
+    def _energies(self, fluxes: list[Array]) -> Array:
         quadrature = self._space.quadrature
         strains = (quadrature.weighted(quadrature.apply(self._inverse, s)) for s in fluxes)
-        energies = total(self._space.comm, [[e @ s.ravel() for s in fluxes] for e in strains])
-        half = states @ self._means(fluxes) - energies / 2
-        return half + half.T
+        return total(self._space.comm, [[e @ s.ravel() for s in fluxes] for e in strains])
 
     def _means(self, fluxes: list[Array]) -> Array:
         weights = self._space.quadrature.weights
@@ -161,6 +190,19 @@ class FacetFluxes(QuadratureFluxes):
         balanced = self._space.flux(self._balanced(self._balanced(self._space.flow(flux))))
         distance = self.basis.norm((balanced - flux).ravel())
         return flux if distance <= self.full.discretization.round_off / 4 else balanced, 0.0
+
+
+def _uniform_inflows(forms: Forms) -> tuple[Array, np.ndarray]:
+    """The flow of each uniform traction through the ports on the boundary, and those ports."""
+    domain, cells = forms.coefficient.domain.meshed, forms.coefficient.quadrature.cells
+    geometry, outer = domain.geometry, (domain.surface.cells, domain.surface.facets)
+    driven = np.zeros((len(geometry.cells), len(_facet_centres(geometry))), bool)
+    if not forms.mean:
+        return np.zeros((0, 0)), driven[cells]
+    normals = np.zeros((*driven.shape, domain.dim))
+    driven[outer], normals[outer] = True, geometry.normal_moments(*outer, 1).sum(axis=1)
+    inflows = forms.mean.tractions @ normals[cells][driven[cells]].T / domain.lattice.volume
+    return inflows, driven[cells]
 
 
 def _facet_centres(geometry: Geometry) -> Array:

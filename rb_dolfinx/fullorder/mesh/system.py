@@ -57,7 +57,11 @@ class MatrixSystem:
     ) -> None:
         self._forms, self._space, coefficient = forms, forms.space, forms.coefficient
         self._comm, domain, size = forms.space.comm, coefficient.domain.meshed, forms.space.size
-        self._loose = coefficient.kinematics.has_rotations and not domain.connectivity.rigid
+        rigid = domain.connectivity.rigid and not (forms.mean and len(domain.cut_normals))
+        self._loose = coefficient.kinematics.has_rotations and not rigid
+        self._anchors = np.r_[self._space.anchors, forms.mean.pins if forms.mean else []].astype(
+            int
+        )
         self._symmetric = coefficient.symmetric if symmetric is None else symmetric
         nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         choose = partial(
@@ -99,8 +103,7 @@ class MatrixSystem:
         self._restrain()
 
     def apply(self, vector: Array, adjoint: bool = False) -> Array:
-        restrained = multiply(self._matrix, vector, transpose=adjoint)
-        return self._scale * (restrained - self._springs * vector)
+        return self._forms.constrained(partial(self._multiply, adjoint=adjoint), vector)
 
     def energy(self, vector: Array) -> float:
         return abs(float(total(self._comm, vector @ self.apply(vector))))
@@ -110,12 +113,14 @@ class MatrixSystem:
     ) -> Array:
         if self._space.size == self._space.components:  # one node: K is nothing but round-off
             return np.zeros_like(load)
-        solver = self._binding_solver if binding else self._solver
-        solve = partial(solver.solve, adjoint=adjoint, binding=binding)
-        solution = solve(load / self._scale, rtol)
-        if self._loose:
-            solution = self._without_springs(solution, rtol, solve)
-        return self._space.centred(solution)
+        solve = partial(self._solve, rtol=rtol, adjoint=adjoint, binding=binding)
+        if (mean := self._forms.mean) is None:
+            return self._space.centred(solve(load))
+        accuracy = 0.0 if self.direct and (binding or not self.overridden) else rtol
+        if self._corrections.get((adjoint, binding), (np.inf,))[0] > accuracy:
+            springs = self._scale * self._springs[mean.pins]
+            self._corrections[adjoint, binding] = accuracy, mean.corrector(solve, springs)
+        return self._space.centred(self._corrections[adjoint, binding][1](solve(mean.load(load))))
 
     def refined(self, solution: Array, load: Array, negligible: Callable[[Array], float]) -> Array:
         """A solution corrected by binding solves, until a step's energy is negligible beside it."""
@@ -128,6 +133,20 @@ class MatrixSystem:
             if energy <= negligible(solution):
                 break
         return solution
+
+    def _multiply(self, vector: Array, adjoint: bool = False) -> Array:
+        restrained = multiply(self._matrix, vector, transpose=adjoint)
+        return self._scale * (restrained - self._springs * vector)
+
+    def _free_energy(self, vector: Array) -> float:
+        return abs(float(total(self._comm, vector @ self._multiply(vector))))
+
+    def _solve(self, load: Array, rtol: float, adjoint: bool, binding: bool) -> Array:
+        """With the springs of the anchors, and with no constraint on the mean strain."""
+        solver = self._binding_solver if binding else self._solver
+        solve = partial(solver.solve, adjoint=adjoint, binding=binding)
+        solution = solve(load / self._scale, rtol)
+        return self._without_springs(solution, rtol, solve) if self._loose else solution
 
     def _new_solver(self, direct: bool, options: Options | None) -> LinearSolver:
         dim, space = self._forms.coefficient.domain.dim, self._space
@@ -145,13 +164,13 @@ class MatrixSystem:
         self, solution: Array, rtol: float, solve: Callable[[Array, float], Array]
     ) -> Array:
         """Hand the load that the weak springs carry back to the solid, until it is negligible."""
-        step, energy = solution, self.energy(solution)
+        step, energy = solution, self._free_energy(solution)
         negligible = max(rtol, 1e-9) ** 2 * energy
         for _ in range(_MAX_REFINEMENTS):
             carried = self._springs * step
-            carried[self._space.anchors] = carried[self._space.held] = 0
+            carried[self._anchors] = carried[self._space.held] = 0
             step, previous = solve(carried, 1e-3), energy
-            energy = self.energy(step)
+            energy = self._free_energy(step)
             if energy > 0.9 * previous:  # only mechanisms are left, which the springs alone hold
                 break
             solution = solution + step
@@ -166,7 +185,7 @@ class MatrixSystem:
         if not np.isfinite(diagonal.sum()):
             raise SolverError("The stiffness matrix is not finite. Check the materials' units.")
         self._matrix.scale(1 / self._scale)
-        relative, anchors = diagonal.array_r / self._scale, self._space.anchors
+        relative, anchors = diagonal.array_r / self._scale, self._anchors
         self._springs = _SPRING * self._loose * relative
         # A node that is its own neighbour on all sides has no stiffness at all.
         self._springs[anchors] = np.where(relative[anchors] > 1e-13, relative[anchors], 1.0)
@@ -175,5 +194,7 @@ class MatrixSystem:
         self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.destroy()
         self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        # By side and solver: the accuracy of a `MeanStrain.corrector`, and that map.
+        self._corrections: dict[tuple[bool, bool], tuple[float, Callable[[Array], Array]]] = {}
         self._solver.set_matrix(self._matrix)
         self._binding_solver.set_matrix(self._matrix)
