@@ -49,7 +49,7 @@ def choose_discretization(coefficient: Coefficient, options: Options | None, job
     comm, domain = coefficient.domain.comm, coefficient.domain
     if isinstance(coefficient, FlowCoefficient):
         return "flow"
-    if domain.voxels is None:
+    if domain.voxels is None or coefficient.inner_phases:
         return "mesh"
     if job.certificate == "exact" and _needs_splines(coefficient):
         reason = _voxel_obstacle(coefficient, options, Job(stored=job.stored))

@@ -62,6 +62,7 @@ class Coefficient:
         softness: A formula that follows the stiffness of the softest material.
         korn: A formula c with energy ≥ c ∫|∇u|² for periodic u, where one is proven.
         stretching: The stretch that follows the shape map. Â is that of the cell before it.
+        inner_phases: If the cell is oversampled, the phases that the tensor is averaged over.
     """
 
     domain: Domain
@@ -83,11 +84,19 @@ class Coefficient:
     softness: Formula = ONE
     korn: Formula | None = None
     stretching: Stretching | None = None
+    inner_phases: tuple[int, ...] = ()
 
     @cached_property
     def quadrature(self) -> Quadrature:
         """The mesh's points, sorted by region. For an image, the first use builds the mesh."""
         return self.make_quadrature()
+
+    @cached_property
+    def inner_density(self) -> Array:
+        """A column with the weight of each of the quadrature's cells in an inner mean."""
+        fractions = self.domain.fractions
+        inner = np.isin(self.domain.meshed.phases[self.quadrature.cells], self.inner_phases)
+        return inner[:, None] / sum(fractions[phase] for phase in self.inner_phases)
 
     @cached_property
     def measure(self) -> Array:
@@ -119,6 +128,10 @@ class Coefficient:
     def averages(self) -> Averages:
         """The volume fractions and the mean conductivity. The first use is collective."""
         products, shares = volume_polynomials(self.domain, self.motions)
+        phases, density = np.array([*self.domain.fractions]), None
+        counted = np.isin(phases, self.inner_phases or phases)
+        if self.inner_phases:
+            shares, density = shares * counted[:, None] / shares[counted].sum(), self.inner_density
         law, mean = self.law, np.empty((0, 0), object)
         scalar = self.kinematics.components == 1
         located = any(formula.names.intersection(COORDINATES) for formula in law.weights)
@@ -126,11 +139,11 @@ class Coefficient:
             weights = [product * weight for product in products for weight in law.weights]
             mean = combination(weights, np.concatenate(np.tensordot(shares, law.matrices, (0, 0))))
         elif scalar and isinstance(self.matrix, AffineSum) and not self.motions:
-            means = np.array([self.quadrature.mean(f, self.width) for f in self.matrix.fields])
-            mean = combination(self.matrix.formulas, means)
+            means = [self.quadrature.mean(f, self.width, density) for f in self.matrix.fields]
+            mean = combination(self.matrix.formulas, np.array(means))
             if self.stretching:
                 mean = self.stretching.load_map.T @ mean @ self.stretching.load_map
-        return Averages(np.array([*self.domain.fractions]), products, shares, [*mean.diagonal()])
+        return Averages(phases[counted], products, shares[counted], [*mean.diagonal()])
 
     @cached_property
     def loads(self) -> Array:

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.cell import Cell
 from rb_dolfinx.core.arrays import Array, Values
-from rb_dolfinx.core.errors import CertificateError, InputError
+from rb_dolfinx.core.errors import CertificateError, InputError, SolverError
 from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.fullorder.choice import Job, choose_discretization, discretize
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import Discretization
+from rb_dolfinx.fullorder.mesh.discretization import MeshDiscretization
+from rb_dolfinx.fullorder.mesh.inner_part import inner_fields, inner_means, mix_correctors
 from rb_dolfinx.fullorder.mesh_error import Rebuild, error_by_refining, error_by_remeshing
 from rb_dolfinx.fullorder.terms import AffineSum
+from rb_dolfinx.kernel.quotient import unit_gradient_mixing
 from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.fields import CellFields, LazyFields
 from rb_dolfinx.online.result import Result
@@ -26,6 +31,11 @@ from rb_dolfinx.runtime.logs import stage
 from rb_dolfinx.runtime.parallel import together
 from rb_dolfinx.runtime.solver import Options
 from rb_dolfinx.runtime.threads import one_thread
+
+AnyProblem = TypeVar("AnyProblem", bound="Problem")
+
+# A smaller share of the load, as the inner mean gradient, is lost in round-off.
+_LEAST_GRADIENT = 1e-11
 
 
 class Solution(Result):
@@ -39,17 +49,20 @@ class Solution(Result):
         energies: Energies,
         mu: Values,
         parts: Sequence[tuple[Discretization, Array]],
+        mixing: Array | None = None,
     ) -> None:
         stretching = self._stretching = parts[0][0].coefficient.stretching
         energies = energies.checked()
         super().__init__(stretching.energies(energies, mu) if stretching else energies)
-        self._mu, self._parts = mu, parts
+        self._mu, self._parts, self._mixing = mu, parts, mixing
 
     @cached_property
     def correctors(self) -> list[dolfinx.fem.Function]:
         """The periodic field of each load, with zero mean, on the cell's mesh.
 
         Under a shape map each node holds the physical corrector at the place that it moves to.
+        With oversampling, each load is the mean gradient over the inner window, where the field
+        has zero mean.
         """
         functions: dict[int, dolfinx.fem.Function] = {}
         for part, unknowns in self._parts:
@@ -59,6 +72,8 @@ class Solution(Result):
         for load, function in functions.items():
             function.name = f"w{load}"
         ordered = [functions[load] for load in sorted(functions)]
+        if self._mixing is not None:
+            mix_correctors(self._parts[0][0].coefficient, ordered, self._mixing)
         return self._stretching.correctors(ordered, self._mu) if self._stretching else ordered
 
 
@@ -147,16 +162,19 @@ class Problem:
                 allowance = 100 * part.round_off * np.diag(upper[block].diagonal())
                 upper[block] += allowance
                 gap[block] = upper[block] - part.exact_lower(point, unknowns) + allowance
+        mixing = None
+        if coefficient.inner_phases:
+            upper, mixing = _inner_tensor(solved, point)
         energies = Energies(
             coefficient.kinematics,
             upper,
             gap if certificate else None,
-            coefficient.symmetric,
+            coefficient.symmetric and not coefficient.inner_phases,
             certified=True,
             exact=certificate == "exact",
             mean=coefficient.averages.mean_at(Batch(point, ())),
         )
-        return Solution(energies, point, solved)
+        return Solution(energies, point, solved, mixing)
 
     @one_thread()
     def mesh_error(self, mu: Mapping[str, float] | None = None) -> Array:
@@ -205,11 +223,43 @@ class Problem:
         )
 
 
+def _inner_tensor(
+    solved: Sequence[tuple[Discretization, Array]], mu: Values
+) -> tuple[Array, Array]:
+    """The tensor of an oversampled cell, and the combinations that give its correctors."""
+    coefficient = solved[0][0].coefficient
+    field, dim = coefficient.matrix.at(mu), coefficient.domain.dim
+    flux, gradient = means = np.empty((2, dim, dim))
+    for part, unknowns in solved:
+        assert isinstance(part, MeshDiscretization)
+        means[..., [*part.load_class.loads]] = inner_means(part.forms, field, unknowns)
+    if not np.linalg.svd(gradient, compute_uv=False)[-1] > _LEAST_GRADIENT:
+        raise SolverError(
+            "Under some load the inner part of the cell has no mean gradient, so the oversampled "
+            "tensor is not defined."
+        )
+    inverse = np.linalg.inv(gradient)
+    return flux @ inverse, unit_gradient_mixing(inverse, np.eye(dim))
+
+
 def coefficient_of(problem: Problem) -> Coefficient:
     """The inside of a problem, for the other layers."""
     if not isinstance(problem, Problem):
-        raise InputError(f"Expected a Conduction or Elasticity problem, not {problem!r}.")
+        raise InputError(f"Expected a Conduction, Elasticity or Stokes problem, not {problem!r}.")
     return problem._coefficient
+
+
+def with_changed_coefficient(
+    problem: AnyProblem, change: Callable[[Coefficient], Coefficient]
+) -> AnyProblem:
+    """A copy of a problem, whose coefficient is changed on its own mesh and on finer ones."""
+    changed, rebuild, remesh = copy.copy(problem), problem._rebuild, problem._remesh
+    changed._coefficient, changed._kept = change(problem._coefficient), None
+    if rebuild:
+        changed._rebuild = lambda domain, shape: change(rebuild(domain, shape))
+    if remesh:
+        changed._remesh = lambda: with_changed_coefficient(remesh(), change)
+    return changed
 
 
 def set_remeshing(problem: Problem, remesh: Callable[[], Problem]) -> None:
@@ -236,4 +286,7 @@ def fields_of(solution: Solution) -> CellFields:
     owners = {load: k for k, (part, _) in enumerate(parts) for load in part.load_class.loads}
     fields = [part.fields(unknowns) for part, unknowns in parts]
     joined = LazyFields.interleaved(fields, [owners[load] for load in sorted(owners)]).get()
+    if solution._mixing is not None:
+        joined = inner_fields(parts[0][0].coefficient, joined)
+        joined = replace(joined, basis=np.tensordot(solution._mixing, joined.basis, (0, 0)))
     return solution._stretching.fields(joined, solution._mu) if solution._stretching else joined

@@ -56,11 +56,12 @@ class Quadrature:
         flat = vectors.ravel()
         return np.multiply(flat, self._spread, out=flat if overwrite else None)
 
-    def mean(self, field: Field, size: int) -> Array:
-        """The average of a field over the lattice cell."""
+    def mean(self, field: Field, size: int, density: Array | None = None) -> Array:
+        """The average over the lattice cell of a field, times a density if there is one."""
         mean = np.zeros((size, size))
+        volumes = self.weights if density is None else density * self.weights
         for region, matrices in field.items():
-            weights = self.weights[self.regions[region]]
+            weights = volumes[self.regions[region]]
             constant = tuple(axis for axis in (0, 1) if matrices.shape[axis] == 1)
             weights = weights.sum(axis=constant, keepdims=True)
             mean += np.tensordot(weights, matrices, 2)

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from rb_dolfinx.cell.boundary import require_boundary
+from rb_dolfinx.cell.builder import require_mesh_fits
 from rb_dolfinx.cell.cell import cell_from_arrays
+from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.formulas.formula import variable
+from rb_dolfinx.fullorder.oversampling import averaged_over
 from rb_dolfinx.library.grids import graded_axis, grid
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.material import parse_array
+
+# In elements: a thinner margin is none, and a thinner last layer joins the one before it.
+_NO_MARGIN, _THINNEST_LAYER = 1e-6, 0.1
 
 
 def window(
@@ -24,9 +32,11 @@ def window(
     box: Any = ((0.0, 1.0), (0.0, 1.0)),
     n: int = 32,
     degree: int = 1,
+    boundary: str = "periodic",
+    oversampling: float = 1,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Conduction:
-    """The window A(x + h y) of a medium, repeated periodically (Boyaval's Theorem 1).
+    """The window A(x + h y) of a medium, for y in the unit square or cube (Boyaval's Theorem 1).
 
     The parameters are the position x0, x1 (and x2) of the window's low corner.
 
@@ -39,6 +49,10 @@ def window(
         box: The range ``(low, high)`` of each coordinate.
         n: The number of elements along a side.
         degree: The degree of the finite elements, 1 or 2.
+        boundary: The conditions on the faces: "periodic", "mirror", "dirichlet" or "neumann".
+        oversampling: Solve on a window that many times as wide, with the same centre and element
+            size, to keep the faces' error out. The tensor is then the mean flux over the mean
+            gradient in the window itself. It is not symmetric: it has a ``bound`` but no ``lower``.
         comm: The ranks that share the cell.
 
     Returns:
@@ -50,10 +64,30 @@ def window(
     ends, side = real_array(box, "box"), real_array(h, "h")
     if ends.shape not in ((2, 2), (3, 2)) or side.ndim or not 0 < side < np.inf:
         raise InputError("A window needs a positive h, and a box of 2 or 3 (low, high) pairs.")
+    factor = real_array(oversampling, "oversampling")
+    if factor.ndim or not 1 <= factor < np.inf:
+        raise InputError(f"oversampling must be a finite number, 1 or more, not {oversampling!r}.")
+    require_boundary(boundary)
     dim = len(ends)
     scope = {f"x{k}": variable(f"x{k}") + float(side) * variable(f"y{k}") for k in range(dim)}
     material = parse_array(conductivity, scope, [(), (dim, dim)]).tolist()
-    cell = cell_from_arrays(comm, grid([graded_axis(n, [])] * dim, lambda y: 0 * y[:, 0], {}))
-    return Conduction(
-        cell, {0: material}, parameters=dict(zip(scope, ends, strict=True)), degree=degree
+    inner = graded_axis(n, [])
+    elements = math.ceil(min(n * float(factor), 1e30)) ** dim
+    require_mesh_fits(comm, dim, elements, f"A window of {elements:.3g} elements")
+    margin = _margin(n, float(factor - 1) / 2)
+    axis = np.r_[-margin[::-1], inner, 1 + margin]
+    data = grid([axis] * dim, lambda y: (np.abs(y - 0.5) > 0.5).any(axis=1), {})
+    problem = Conduction(
+        cell_from_arrays(comm, data, boundary=boundary),
+        dict.fromkeys((0, 1) if len(margin) else (0,), material),
+        parameters=dict(zip(scope, ends, strict=True)),
+        degree=degree,
     )
+    return averaged_over(problem, [0]) if len(margin) else problem
+
+
+def _margin(n: int, width: float) -> Array:
+    """The ends of layers of thickness 1 / n, the last of which takes what is left of a width."""
+    if n * width < _NO_MARGIN:
+        return np.empty(0)
+    return np.r_[np.arange(1, math.ceil(n * width - _THINNEST_LAYER)) / n, width]

@@ -97,6 +97,8 @@ def train(
     require_whole("seed", seed, 0)
     coefficient = coefficient_of(problem)
     comm, ranges = coefficient.domain.comm, coefficient.ranges
+    if coefficient.inner_phases:
+        raise InputError("Training does not combine with oversampling.")
     stored = None if checkpoint is None else stored_discretization(comm, checkpoint)
     discretizations = discretizations_of(problem, petsc_options, Job(certificate, tol, stored))
     kinds = candidates(discretizations[0], certificate)

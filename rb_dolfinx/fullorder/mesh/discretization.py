@@ -36,7 +36,7 @@ from rb_dolfinx.runtime.layout import Layout
 from rb_dolfinx.runtime.parallel import total
 from rb_dolfinx.runtime.solver import Options
 
-# The tensor is an energy, so its error is the square of this. Without symmetry it is not.
+# The tensor is an energy, so its error is the square of this, unless it is not symmetric.
 _SOLVER_ACCURACY = {True: 1e-9, False: 1e-12}
 
 
@@ -159,7 +159,8 @@ class MeshDiscretization:
 
     def _corrector(self, field: Field, state: Array, load: Array, tol: float | None) -> Array:
         """A solver's tolerance refers to the corrector's energy, which may dwarf the tensor."""
-        system, symmetric = self._system, self.coefficient.symmetric
+        system = self._system
+        symmetric = self.coefficient.symmetric and not self.coefficient.inner_phases
         assert system is not None
         finest = _SOLVER_ACCURACY[symmetric]
         wanted = 0.0 if tol is None or system.direct else np.sqrt(tol) if symmetric else tol / 100

@@ -23,6 +23,8 @@ def exact_obstacle(coefficient: Coefficient) -> str | None:
 
 def _obstacle(coefficient: Coefficient) -> str | None:
     domain, geometry = coefficient.domain.meshed, coefficient.domain.meshed.geometry
+    if coefficient.inner_phases:
+        return "with oversampling the tensor is no energy, so it has no lower bound"
     if coefficient.kinematics.components != 1:
         return "in elasticity it needs an image with uniform phases and no shape map"
     if domain.surface.seams or not _faces_match(domain):
