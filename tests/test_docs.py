@@ -20,8 +20,8 @@ def program(page):
 
 
 def new_programs():
-    """Today's examples, without those that the release had word for word."""
-    known = {"", *(path.read_text() for path in RELEASED)}
+    """Today's examples, without those that a release had word for word."""
+    known = {"", *(path.read_text() for path in ROOT.glob("tests/data/release-*/*.txt"))}
     return {page.name: program(page) for page in PAGES if program(page) not in known}
 
 

@@ -30,6 +30,12 @@ def scan():
     return rb.Conduction(cell, {0: 1, 1: "k"}, parameters=RANGES)
 
 
+def pores():
+    shape = rb.Breakpoints({0: {1 / 3: "0.3 + k / 40"}})
+    cell = rb.Cell.from_voxels(IMAGE)
+    return rb.Stokes(cell, fluid=0, viscosity="k", parameters=RANGES, shape=shape)
+
+
 # The problem behind each model file. All were trained to 1e-3, and the scan with no matrix.
 MODELS = {
     "v1-thermal": composite,
@@ -39,6 +45,7 @@ MODELS = {
     "v2-section": lambda: composite("mirror", plane="generalized"),
     "v2-stretched": lambda: composite(shape=rb.Stretch([[1, "k / 4"], [0, 1]])),
     "v2-scan": scan,
+    "v2-stokes": pores,
 }
 # The problem and the certificate behind each checkpoint, and the size at which it ends.
 CHECKPOINTS = {
@@ -54,7 +61,7 @@ def test_a_model_opens_whole(name):
     model, problem = rb.load(DATA / f"model-{name}.npz"), MODELS[name]()
     assert model.parameters == problem.parameters
     assert model.converged and model.history[-1].size == model.size
-    assert model.certified == (name != "v1-interpolated")
+    assert model.certified == (name not in ("v1-interpolated", "v2-stokes"))
 
     mu = random_points(model.parameters, 5)
     result = model.evaluate(mu)
@@ -64,9 +71,9 @@ def test_a_model_opens_whole(name):
     point, strain = {key: values[0] for key, values in mu.items()}, np.ones(result.tensor.shape[1])
     stored, solved = (rb.localize(source, point, strain) for source in (model, problem))
     np.testing.assert_allclose(stored.points, solved.points, rtol=0, atol=1e-14)
-    np.testing.assert_allclose(
-        stored.stress, solved.stress, rtol=0, atol=0.05 * abs(solved.stress).max()
-    )
+    field = "velocity" if name == "v2-stokes" else "stress"
+    found, expected = getattr(stored, field), getattr(solved, field)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.05 * abs(expected).max())
 
 
 def test_a_model_without_fields_opens():
