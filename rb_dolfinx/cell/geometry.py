@@ -25,7 +25,7 @@ def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
 
 def tabulate(cell_type: str, degree: int, reference: Array) -> tuple[Array, Array]:
     """Basis values, of shape (points, nodes), and gradients, of shape (points, nodes, dim)."""
-    table = lagrange(cell_type, degree).tabulate(1, np.ascontiguousarray(reference))[..., 0]
+    table = compat.tabulate(lagrange(cell_type, degree), 1, reference)
     return table[0], table[1:].transpose(1, 2, 0)
 
 

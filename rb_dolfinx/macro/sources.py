@@ -43,7 +43,7 @@ def owned_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 def points_in(mesh: dolfinx.mesh.Mesh, cells: np.ndarray, reference: Array) -> Array:
     """The same reference points in each cell, as rows of three coordinates."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    shapes = element.tabulate(0, reference)[0, :, :, 0]
+    shapes = compat.tabulate(element, 0, reference)[0]
     return (shapes @ mesh.geometry.x[compat.cell_nodes(mesh)[cells]]).reshape(-1, 3)
 
 

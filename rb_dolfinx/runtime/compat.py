@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import basix
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
@@ -32,6 +33,12 @@ def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
     """The reference points at which an expression is evaluated to interpolate it."""
     points = space.element.interpolation_points
     return points if _VERSION >= (0, 10) else points()
+
+
+def tabulate(element: basix.finite_element.FiniteElement, order: int, reference: Array) -> Array:
+    """A scalar basis and its derivatives. Debian's Basix aborts when it is given no point."""
+    points = np.ascontiguousarray(reference) if len(reference) else element.points
+    return element.tabulate(order, points)[:, : len(reference), :, 0]
 
 
 def boundary_entities(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray:

@@ -4,8 +4,6 @@ import itertools
 import struct
 from pathlib import Path
 
-import dolfinx_solver  # noqa: F401
-
 # isort: split
 from mpi4py import MPI
 

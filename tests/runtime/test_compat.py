@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import ufl
 
+from rb_dolfinx.cell.geometry import tabulate
 from rb_dolfinx.runtime import compat, jit
 
 ROOT = Path(__file__).parents[2]
@@ -76,3 +77,8 @@ def test_an_expression_keeps_the_axes_of_cells_points_and_values(count):
     centres = mesh.geometry.x[compat.cell_nodes(mesh)[cells], :2].mean(axis=1)
     assert values.shape == (count, 1, 3, 2)
     np.testing.assert_allclose(values[:, 0], centres[:, None] * [[1], [2], [3]], rtol=1e-14)
+
+
+def test_a_basis_is_tabulated_at_no_point():
+    values, gradients = tabulate("hexahedron", 2, np.empty((0, 3)))
+    assert (values.shape, gradients.shape) == ((0, 27), (0, 27, 3))

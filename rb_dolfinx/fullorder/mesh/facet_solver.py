@@ -52,11 +52,9 @@ class FacetSolver:
         rows = (np.ones(free.sum()), numbers.ravel()[free], np.r_[0, free.cumsum()])
         ports = scipy.sparse.csr_array(rows, shape=(numbers.size, size))
         self._to_ports = matrix_from_rows(self._comm, ports, local, 1)
-        self._matrix = PETSc.Mat().create(self._comm)
-        self._matrix.setSizes(((local, size), (local, size)))
-        self._matrix.setType("aij")
-        facets = numbers.shape[1]
-        self._matrix.setPreallocationCOO(numbers.repeat(facets), np.tile(numbers, facets).ravel())
+        self._numbers, neighbours = numbers, 2 * numbers.shape[1] - 1  # two elements to a facet
+        sizes, room = [(local, size)] * 2, (min(neighbours, local), min(neighbours, size - local))
+        self._matrix = PETSc.Mat().createAIJ(sizes, nnz=room, comm=self._comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
 
         direct = prefers_direct(domain.dim, size, None)
@@ -76,7 +74,9 @@ class FacetSolver:
         self._scale = float(largest(self._comm, conductances))
         values = conductances / self._scale
         values[self._network.anchors, 0, 0] *= 2
-        self._matrix.setValuesCOO(values.ravel())
+        self._matrix.zeroEntries()
+        self._matrix.setValuesRCV(self._numbers, self._numbers, values, PETSc.InsertMode.ADD)
+        self._matrix.assemble()
         self._ksp.setOperators(self._matrix)
 
     def solve(self, flow: Array, rtol: float) -> Array:
