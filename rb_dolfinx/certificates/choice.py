@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 
+from rb_dolfinx.cell.boundary import carried_stresses
 from rb_dolfinx.certificates.certificate import Certificate
 from rb_dolfinx.certificates.estimated import EstimatedCertificate
 from rb_dolfinx.certificates.exact import ExactCertificate
@@ -35,6 +36,12 @@ def candidates(discretization: Discretization, requested: str) -> list[type[Cert
             reason = discretization.exact_obstacle() if requested == ExactCertificate.name else only
             raise CertificateError(f"The {requested} certificate does not apply here: {reason}.")
         return [LagrangianCertificate]
+    coefficient = discretization.coefficient
+    if not len(carried_stresses(coefficient.domain, coefficient.kinematics)):
+        raise InputError(
+            'With boundary="neumann" the tensor of this cell is zero, since holes cut its faces, '
+            'so there is nothing to train. For a porous sample, use boundary="mirror".'
+        )
     asked = [k for k in CERTIFICATES if requested in (k.name, "auto" if k.automatic else None)]
     obstacles = {kind: kind.obstacle(discretization) for kind in asked}
     if all(obstacles.values()):

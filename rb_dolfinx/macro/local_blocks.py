@@ -216,7 +216,7 @@ class _Tile:
     @cached_property
     def weights(self) -> Array:
         volumes = np.abs(self._jacobians[1]) * self._cells.rule_weights
-        return volumes.T / abs(invert(self._fields.lattice)[1])
+        return volumes.T / (self._fields.volume or abs(invert(self._fields.lattice)[1]))
 
     @cached_property
     def law_entries(self) -> dict[tuple[int, int], Array]:

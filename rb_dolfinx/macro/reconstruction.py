@@ -125,7 +125,13 @@ def reconstruct(
     if temperature is not None:
         require_thermal(kinematics)
     cell, mesh = DeformedCell(parts.fields), u.function_space.mesh
-    period, comm = epsilon * np.abs(parts.fields.get().lattice).max(), comm_of(mesh)
+    fields = parts.fields.get()
+    if fields.volume and not np.isclose(fields.volume / abs(np.linalg.det(fields.lattice)), 1):
+        raise InputError(
+            f'This cell, with boundary="{fields.boundary}", has an outline whose copies do not '
+            "fill the part. localize gives the fields in one cell."
+        )
+    period, comm = epsilon * np.abs(fields.lattice).max(), comm_of(mesh)
     extent = (largest(comm, mesh.geometry.x, 0) - smallest(comm, mesh.geometry.x, 0)).max()
     if period < 1e-7 * extent:
         notify(

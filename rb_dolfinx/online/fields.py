@@ -41,6 +41,7 @@ class CellFields:
             is then that of the cell before it; see `Kinematics.pull_back`.
         law_across: As ``law_matrices``, for the stresses zz, yz and xz of plane elasticity. None
             unless every material defines them.
+        volume: That inside the mesh's outline, where the cell is that and not the lattice's.
     """
 
     cell_type: str
@@ -61,6 +62,7 @@ class CellFields:
     boundary: str = "periodic"
     stretch: Sequence[Formula] = ()
     law_across: Array | None = None
+    volume: float | None = None
 
     def meshed(self) -> CellFields:
         """The fields on a mesh, as these are."""

@@ -233,7 +233,7 @@ def test_an_extended_motion_slides_along_the_faces():
 )  # fmt: skip
 def test_a_lattice_that_is_no_box_around_the_mesh_is_refused(lattice, shift, message):
     points, cells = box((2, 2))
-    with pytest.raises(rb.InputError, match=f"`boundary`.*box.*{message}"):
+    with pytest.raises(rb.InputError, match=f"boundary=.*box.*{message}"):
         make_cell(points + shift, cells, lattice=lattice, boundary="mirror")
 
 

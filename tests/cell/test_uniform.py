@@ -80,6 +80,14 @@ def test_the_two_enclose_the_periodic_tensor(counts, plane, degree):
     assert 1.01 * low[0, 0] < middle[0, 0] < high[0, 0] / 1.01
 
 
+@pytest.mark.parametrize("contrast", [1e-6, 1e6])
+def test_multigrid_keeps_its_accuracy_under_the_neumann_constraint(contrast):
+    cell = cell_of(sample("box", 2, 20), "neumann")
+    problem = rb.Elasticity(cell, SOLIDS, parameters={"k": (1e-6, 1e6)})
+    solutions = (problem.solve({"k": contrast}, petsc_options=o) for o in (MULTIGRID, None))
+    assert_close(*(solution.tensor for solution in solutions), 1e-9)
+
+
 @both
 def test_a_coated_disc_is_neutral(boundary):
     """Hashin and Shtrikman's assemblage has one tensor under both conditions."""
@@ -194,7 +202,8 @@ def test_a_neumann_sample_that_carries_nothing():
         assert np.abs(rb.Elasticity(cell, {0: SOLIDS[0]}).solve().tensor).max() < 1e-14
         problem = rb.Conduction(cell, {0: "k"}, **K)
         assert np.abs(problem.solve({"k": 2}, certificate="exact").lower).max() < 1e-10
-        assert np.abs(rb.train(problem, progress=False).evaluate({"k": 2}).tensor).max() < 1e-10
+        with pytest.raises(rb.InputError, match="nothing to train"):
+            rb.train(problem)
 
 
 @both
@@ -243,6 +252,18 @@ def test_local_fields_average_to_the_tensor(boundary, tmp_path):
         model.evaluate({"k": 3}).tensor @ strain,
         1e-8,
     )
+    square = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(square, ("Lagrange", 1, (2,))))
+    with pytest.raises(rb.InputError, match="copies do not fill"):
+        rb.reconstruct(model, u, {"k": 3}, [[0.5, 0.5]], epsilon=0.1)
+
+
+@pytest.mark.parametrize("outline", ["simplex", "L"])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.filterwarnings("error::rb_dolfinx.Notice")
+def test_a_cell_that_is_not_periodic_is_told_of_boundary(outline, dim):
+    with pytest.raises((rb.InputError, rb.Notice), match='"dirichlet" or "neumann"'):
+        cell_of(sample(outline, dim), "periodic")
 
 
 def test_two_ranks():

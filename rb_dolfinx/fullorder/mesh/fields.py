@@ -91,6 +91,7 @@ def joined_fields(coefficient: Coefficient, load_class: LoadClass, unknowns: Arr
         law_rows=whole["rows"][order],
         boundary=domain.boundary,
         law_across=whole.get("across"),
+        volume=domain.lattice.volume if domain.outlined else None,
     )
 
 

@@ -20,8 +20,6 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.runtime.parallel import joined, total
 
-Solve = Callable[[Array], Array]
-
 
 class MeanStrain:
     """The constraint on one space, which has no ties.
@@ -34,7 +32,7 @@ class MeanStrain:
 
     def __init__(self, coefficient: Coefficient, space: ConstrainedSpace) -> None:
         domain, kinematics = coefficient.domain.meshed, coefficient.kinematics
-        self._comm, dim = domain.comm, domain.dim
+        self.comm, dim = domain.comm, domain.dim
         strain = kinematics.along(dim, kinematics.strain)
         self.tractions = _row_space(carried_stresses(domain, kinematics) @ strain)
         # With a cut boundary the cell is left to turn, like any loose part.
@@ -49,7 +47,7 @@ class MeanStrain:
         for functional in self._functionals[: len(self.tractions)]:
             self._balance(functional, modes)
         linear = np.einsum("kci,ni->knc", rows, points).reshape(shape)
-        self._fields = np.linalg.solve(total(self._comm, linear @ self._functionals.T), linear)
+        self._fields = np.linalg.solve(total(self.comm, linear @ self._functionals.T), linear)
 
         self.pins = self._choose_pins(space, modes, moments) if len(spins) else np.zeros(0, int)
         exact_spins = coefficient.definite and coefficient.degree >= domain.geometry_degree
@@ -58,53 +56,76 @@ class MeanStrain:
 
     def field(self, vector: Array) -> Array:
         """Π û."""
-        return vector - total(self._comm, self._functionals @ vector) @ self._fields
+        return vector - total(self.comm, self._functionals @ vector) @ self._fields
 
     def load(self, vector: Array) -> Array:
         """Πᵀ f."""
-        return vector - total(self._comm, self._fields @ vector) @ self._functionals
+        return vector - total(self.comm, self._fields @ vector) @ self._functionals
 
-    def corrector(self, solve: Solve, springs: Array) -> Solve:
-        """A map from a solution without the constraint to that with it, by Lagrange multipliers.
+    def multipliers(self, springs: Array) -> tuple[Array, Array]:
+        """The rows C and the diagonal D of the constraint C w + D λ = 0, where R w + Cᵀ λ = f.
 
-        Args:
-            solve: The solve with a spring on each pin.
-            springs: Their stiffness.
+        R is the stiffness with these springs on the pins. The last rows take those out again.
         """
-        columns, give = self._functionals[: len(self.tractions)], np.zeros(len(self.tractions))
-        if not self._idle_pins:  # Woodbury's formula takes the springs out again
-            counts = self._comm.allgather(len(self.pins))
-            units = np.zeros((sum(counts), columns.shape[1]))
-            units[sum(counts[: self._comm.rank]) + np.arange(len(self.pins)), self.pins] = 1
-            columns = np.r_[self._functionals, units]
-            give = np.r_[np.zeros(len(self._functionals)), 1 / joined(self._comm, springs)]
-        responses = np.reshape([solve(column) for column in columns], columns.shape)
-        schur = total(self._comm, columns @ responses.T)
-        scales = 1 / np.sqrt(np.abs(schur.diagonal()))
-        schur = (schur - np.diag(give)) * np.outer(scales, scales)
-
-        def corrected(solution: Array) -> Array:
-            misfit = scales * total(self._comm, columns @ solution)
-            return self.field(solution - scales * np.linalg.solve(schur, misfit) @ responses)
-
-        return corrected
+        if self._idle_pins:
+            return self._functionals[: len(self.tractions)], np.zeros(len(self.tractions))
+        counts = self.comm.allgather(len(self.pins))
+        units = np.zeros((sum(counts), self._functionals.shape[1]))
+        units[sum(counts[: self.comm.rank]) + np.arange(len(self.pins)), self.pins] = 1
+        give = np.r_[np.zeros(len(self._functionals)), 1 / joined(self.comm, springs)]
+        return np.r_[self._functionals, units], give
 
     def _balance(self, functional: Array, modes: Array) -> None:
         """Take off the net force and moment that rounded coordinates leave in a traction."""
         weighted = modes * np.abs(functional)
-        gram, net = (total(self._comm, modes @ a.T) for a in (weighted, functional))
+        gram, net = (total(self.comm, modes @ a.T) for a in (weighted, functional))
         functional -= np.linalg.lstsq(gram, net, rcond=1e-6)[0] @ weighted
 
     def _choose_pins(self, space: ConstrainedSpace, modes: Array, moments: Array) -> np.ndarray:
         """Unknowns on the boundary that hold the rotations best, beside the body's anchors."""
         outer = np.flatnonzero(moments.any(axis=1).repeat(space.components))
-        body = total(self._comm, space.bodies[outer // space.components].max(initial=0), MPI.MAX)
+        body = total(self.comm, space.bodies[outer // space.components].max(initial=0), MPI.MAX)
         anchors = space.anchors[space.bodies[space.anchors // space.components] == body]
-        free = scipy.linalg.null_space(joined(self._comm, modes[:, anchors].T))
-        motions = joined(self._comm, modes[:, outer].T @ free)
+        free = scipy.linalg.null_space(joined(self.comm, modes[:, anchors].T))
+        motions = joined(self.comm, modes[:, outer].T @ free)
         chosen = scipy.linalg.qr(motions.T, mode="r", pivoting=True)[1][: free.shape[1]]
-        chosen -= self._comm.exscan(len(outer)) or 0
+        chosen -= self.comm.exscan(len(outer)) or 0
         return outer[chosen[(chosen >= 0) & (chosen < len(outer))]]
+
+
+class ConstrainedSolver:
+    """Solves under a `MeanStrain` with one matrix, by eliminating the Lagrange multipliers.
+
+    Args:
+        springs: The stiffness of those on the pins.
+        solve: Gives R⁻¹ f, or with ``adjoint=True`` its transpose's. About half the digits suffice.
+    """
+
+    def __init__(
+        self, mean: MeanStrain, springs: Array, solve: Callable[..., Array], symmetric: bool
+    ) -> None:
+        self._mean, self._comm = mean, mean.comm
+        self._rows, self._give = rows, give = mean.multipliers(springs)
+        self._responses = [
+            np.reshape([solve(row, adjoint=bool(side)) for row in rows], rows.shape)
+            for side in range(2 - symmetric)
+        ] * (1 + symmetric)
+        self._schurs = [total(self._comm, rows @ z.T) - np.diag(give) for z in self._responses]
+
+    def solve(self, solve: Callable[[Array], Array], load: Array, adjoint: bool) -> Array:
+        """The constrained solution, from one unconstrained ``solve``."""
+        load = self._mean.load(load)
+        # With the multipliers taken off first, the solver's tolerance refers to the answer itself.
+        guess = self._eliminated(total(self._comm, self._responses[not adjoint] @ load), adjoint)
+        solution = solve(load - guess @ self._rows)
+        misfit = total(self._comm, self._rows @ solution) + self._give * guess
+        step = self._eliminated(misfit, adjoint) @ self._responses[adjoint]
+        return self._mean.field(solution - step)
+
+    def _eliminated(self, misfit: Array, adjoint: bool) -> Array:
+        schur = self._schurs[adjoint]
+        scales = 1 / np.sqrt(np.abs(schur.diagonal() + self._give))  # rows differ in their units
+        return scales * np.linalg.solve(schur * np.outer(scales, scales), scales * misfit)
 
 
 def _nodal_moments(coefficient: Coefficient, space: ConstrainedSpace) -> Array:

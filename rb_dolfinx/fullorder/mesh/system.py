@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.fullorder.mesh.forms import Forms
+from rb_dolfinx.fullorder.mesh.mean_strain import ConstrainedSolver
 from rb_dolfinx.fullorder.terms import Field
 from rb_dolfinx.runtime.logs import log
 from rb_dolfinx.runtime.parallel import total
@@ -31,6 +32,8 @@ _SPRING = 1e-13
 _MAX_REFINEMENTS = 30
 # The accuracy of each step of `refined`.
 _STEP = 0.01
+# The accuracy of the responses to uniform tractions, whose error enters a solution squared.
+_RESPONSE = 1e-8
 
 
 class MatrixSystem:
@@ -116,11 +119,11 @@ class MatrixSystem:
         solve = partial(self._solve, rtol=rtol, adjoint=adjoint, binding=binding)
         if (mean := self._forms.mean) is None:
             return self._space.centred(solve(load))
-        accuracy = 0.0 if self.direct and (binding or not self.overridden) else rtol
-        if self._corrections.get((adjoint, binding), (np.inf,))[0] > accuracy:
+        if self._constrained is None:
+            respond = partial(self._solve, rtol=_RESPONSE, binding=True)
             springs = self._scale * self._springs[mean.pins]
-            self._corrections[adjoint, binding] = accuracy, mean.corrector(solve, springs)
-        return self._space.centred(self._corrections[adjoint, binding][1](solve(mean.load(load))))
+            self._constrained = ConstrainedSolver(mean, springs, respond, self._symmetric)
+        return self._space.centred(self._constrained.solve(solve, load, adjoint))
 
     def refined(self, solution: Array, load: Array, negligible: Callable[[Array], float]) -> Array:
         """A solution corrected by binding solves, until a step's energy is negligible beside it."""
@@ -194,7 +197,6 @@ class MatrixSystem:
         self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.destroy()
         self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
-        # By side and solver: the accuracy of a `MeanStrain.corrector`, and that map.
-        self._corrections: dict[tuple[bool, bool], tuple[float, Callable[[Array], Array]]] = {}
+        self._constrained: ConstrainedSolver | None = None
         self._solver.set_matrix(self._matrix)
         self._binding_solver.set_matrix(self._matrix)
