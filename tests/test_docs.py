@@ -2,9 +2,12 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 import zlib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -13,9 +16,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests" / "data" / "release-696e259").glob("*.txt"))
 
 
-def program(page):
+def program(page, language="python"):
     return "\n".join(
-        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+        re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     )
 
 
@@ -41,12 +44,48 @@ def test_the_released_examples_are_unchanged():
     assert zlib.crc32(text.encode()) == 0xC212194F
 
 
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
+def test_the_job_for_calculix_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "other-solver.md"
+    Path("example.py").write_text(program(page))
+    Path("job.inp").write_text(program(page, "text"))
+    runpy.run_path("example.py")
+    subprocess.run(["ccx", "job"], check=True, capture_output=True)
+    temperatures = np.loadtxt("job.dat", skiprows=3, usecols=1).reshape(9, 9)
+    # The layers conduct 1 + 10 x along x, so the temperature rises with its logarithm.
+    expected = 293 + 80 * np.log2(np.linspace(1, 2, 9))
+    np.testing.assert_allclose(temperatures, np.tile(expected, (9, 1)), rtol=0, atol=0.5)
+
+
+def links(page):
+    """The file and the anchor of each link within the project."""
+    prose = re.sub(r"`+[^`]*`+", "", page.read_text())
+    found = re.findall(r"\]\((?!http)([^)#\s]*)#?([^)]*)\)", prose)
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in found]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    targets = re.findall(
-        r"\]\((?!http|#)([^)#\s]+)[^)]*\)", re.sub(r"`+[^`]*`+", "", page.read_text())
-    )
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in links(page):
+        assert file.exists()
+        assert not anchor or anchor in anchors(file)
+
+
+def test_every_picture_is_shown():
+    shown = {file for page in PAGES for file, _ in links(page)}
+    assert set((ROOT / "docs" / "images").resolve().iterdir()) <= shown
+
+
+def test_the_pages_that_the_code_cites_exist():
+    sources = [ROOT / "run", *ROOT.glob("rb_dolfinx/**/*.py"), *ROOT.glob("demos/*.py")]
+    cited = {name for path in sources for name in re.findall(r"docs/(\S+\.md)", path.read_text())}
+    assert "install.md" in cited and cited <= {page.name for page in PAGES}
 
 
 def test_the_readme_lists_every_page():

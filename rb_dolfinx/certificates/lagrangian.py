@@ -1,6 +1,6 @@
 """Both ends of a saddle point's bracket: its Lagrangian, plus or minus squared residuals.
 
-docs/permeability.md has the proofs. Each end is the extreme of a quadratic form on the basis, and
+docs/method.md has the proofs. Each end is the extreme of a quadratic form on the basis, and
 so a Schur complement of a definite matrix, like the ends of the flux certificate.
 """
 

@@ -65,7 +65,7 @@ def tpms(
 
     Args:
         physics: "conduction" or "elasticity".
-        surface: "gyroid", "primitive" or "diamond". docs/lattices.md has their functions g.
+        surface: "gyroid", "primitive" or "diamond". docs/physics.md has their functions g.
         kind: "sheet" or "skeletal".
         density: The range of the parameter ``density``. A sheet allows 0.01 to 0.5 (primitive:
             to 0.45), and a skeleton 0.05 to 0.5 (diamond: from 0.1).

@@ -281,10 +281,11 @@ def test_exported_code_stays_within_its_arrays(kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("language", "compiler", "file"), [("c", "gcc", "main.c"), ("fortran", "gfortran", "main.f90")]
+    ("name", "language", "compiler", "file"),
+    [("other-solver.md", "c", "gcc", "main.c"), ("export.md", "fortran", "gfortran", "main.f90")],
 )
-def test_the_programs_of_the_manual_run(language, compiler, file, tmp_path):
-    page = (ROOT / "docs" / "export.md").read_text()
+def test_the_programs_of_the_manual_run(name, language, compiler, file, tmp_path):
+    page = (ROOT / "docs" / name).read_text()
     (tmp_path / file).write_text(re.search(rf"```{language}\n(.*?)```", page, re.DOTALL)[1])
     rb.train(rb.library.laminate()).export(tmp_path / "cell.c")
     run("gcc", *STRICT, "-c", "cell.c", cwd=tmp_path)
