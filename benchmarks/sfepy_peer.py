@@ -165,5 +165,7 @@ def against_sfepy(quick: bool) -> Iterator[Row]:
         yield Row(f"{label}: true error, {side}", error, "", at_most=ACCURACY)
     peer, *ours = best_times(*sides.values(), repeats=3)
     for side, seconds in zip([*sides][1:], ours, strict=True):
-        detail = f"{duration(peer)} / {duration(seconds)}; SfePy {version('sfepy')}, {name}, {tol:g}"
+        detail = (
+            f"{duration(peer)} / {duration(seconds)}; SfePy {version('sfepy')}, {name}, {tol:g}"
+        )
         yield Row(f"{label}: SfePy / {side}", peer / seconds, detail)
