@@ -82,6 +82,7 @@ class MatrixSystem:
             self._binding_solver = self._new_solver(self.direct, None)
         self.overridden = not trusted or sets_tolerance(options)
         self._matrix = matrix
+        self._constrained: ConstrainedSolver | None = None
         if not direct and coefficient.kinematics.has_rotations:
             fractions = domain.lattice.fractions(forms.space.points) - 0.5
             modes = coefficient.kinematics.rigid_modes(fractions @ domain.lattice.vectors)
@@ -197,6 +198,6 @@ class MatrixSystem:
         self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.destroy()
         self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
-        self._constrained: ConstrainedSolver | None = None
+        self._constrained = None
         self._solver.set_matrix(self._matrix)
         self._binding_solver.set_matrix(self._matrix)
