@@ -56,7 +56,7 @@ class Conditions:
         self.given_bcs: list[dolfinx.fem.DirichletBC] = []
         self.dirichlet_facets = [np.empty(0, np.int32)] * self._space.dofmap.bs
         self.bcs = [bc for item in _listed(dirichlet, "dirichlet") for bc in self._dirichlet(item)]
-        owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in self.bcs)]
+        owned = [compat.owned_dofs(bc, self._space) for bc in self.bcs]
         self.fixed = np.unique(np.concatenate([np.empty(0, int), *owned]))
         self._source = self._coefficient(source, "source", self._space)
         self._neumann = [self._traction(item) for item in _listed(neumann, "neumann")]

@@ -270,7 +270,7 @@ class Equations:
         # On the mesh's own communicator, nothing would collect it once it is dropped.
         pattern = dolfinx.fem.create_sparsity_pattern(form)
         pattern.finalize()
-        handle = dolfinx.cpp.la.petsc.create_matrix(self._comm, pattern, None)
+        handle = dolfinx.cpp.la.petsc.create_matrix(self._comm, pattern, "aij")
         matrix = copy.copy(handle)  # DOLFINx never lets go of the first handle
         handle.destroy()
         if not self._direct:

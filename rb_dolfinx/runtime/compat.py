@@ -48,6 +48,12 @@ def boundary_entities(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray
     return np.asarray(dolfinx.fem.compute_integration_domains(kind, topology, facets, *dim))
 
 
+def owned_dofs(bc: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace) -> np.ndarray:
+    """This rank's unknowns that a condition fixes. 0.9 miscounts them on a component's space."""
+    dofs = bc.dof_indices()[0]
+    return dofs[dofs < space.dofmap.index_map.size_local * space.dofmap.index_map_bs]
+
+
 def linear_problem(
     a: Any, L: Any, bcs: list[dolfinx.fem.DirichletBC], options: dict[str, Any]
 ) -> dolfinx.fem.petsc.LinearProblem:

@@ -164,6 +164,7 @@ def test_min_theta_is_sharp_for_a_nearly_incompressible_solid(cell):
 def test_a_large_weight_on_a_trace_of_the_wrong_sign_counts(cell):
     terms = [(1, np.diag([0.0, 1])), ("k", np.diag([1, -5e-15]))]
     problem = rb.Conduction.from_terms(cell, terms, parameters={"k": (1e-14, 1e14)})
-    model = rb.train(problem, max_size=1, tol=0, certificate="residual")
+    # Whether a solve at either end survives round-off depends on the order of the unknowns.
+    model = rb.train(problem, max_size=1, tol=0, samples={"k": [1.0]}, certificate="residual")
     alpha = Program(parts_of(model).reduced.phi)({"k": np.float64(1e14)})[0]
     assert 0.49 < alpha <= 0.5
