@@ -14,7 +14,12 @@ from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.formulas.program import Program
 from rb_dolfinx.fullorder.discretization import FullModel, Record, Snapshot
 from rb_dolfinx.kernel.bounds import ResidualBound
-from rb_dolfinx.kernel.calibration import SAFETY, least_multiple, needed_widening
+from rb_dolfinx.kernel.calibration import (
+    SAFETY,
+    least_multiple,
+    validated_widening,
+    validation_points,
+)
 from rb_dolfinx.kernel.reduced import ReducedProblem
 from rb_dolfinx.runtime.logs import stage
 
@@ -71,12 +76,8 @@ class EstimatedCertificate(TestedResidual):
 
     def validate(self, reduced: ReducedProblem, sampler: Sampler) -> bool:
         batch, energies = self._truth = self._truth or self._full_solves(sampler)
-        size, changed = reduced.primal.size, False
-        # Smaller bases have other residuals, and so test the same constant again for free.
-        parts = map(reduced.leading, {size, 3 * size // 4, size // 2, size // 4})
-        factor = SAFETY * max(needed_widening(part, batch, energies) for part in parts)
-        if factor > 1.02:
-            self._factor, changed = self._factor * factor, True
+        factor = validated_widening(reduced, batch, energies)
+        self._factor, changed = self._factor * factor, factor > 1
         if reduced.primal.symmetric and reduced.interpolation_error:
             tensor = replace(reduced, interpolation_error=0.0).tensor(batch)
             # The thermal load has a slack of its own, since free expansion has no energy.
@@ -88,7 +89,7 @@ class EstimatedCertificate(TestedResidual):
 
     def _full_solves(self, sampler: Sampler) -> tuple[Batch, Array]:
         """Corners and random points, with their energies under the true coefficient."""
-        points, energies = np.unique(np.r_[sampler.corners(16), sampler.draw(12)], axis=0), []
+        points, energies = validation_points(sampler), []
         with stage(self.tests.comm, f"Validating with {len(points)} full solves"):
             for mu in map(sampler.point, points):
                 self.full.coefficient.check(mu)

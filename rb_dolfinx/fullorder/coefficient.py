@@ -91,12 +91,17 @@ class Coefficient:
         """The mesh's points, sorted by region. For an image, the first use builds the mesh."""
         return self.make_quadrature()
 
+    @property
+    def inner_height(self) -> float:
+        """The volume of the lattice cell over that of the part that is averaged over."""
+        fractions = [self.domain.fractions[phase] for phase in self.inner_phases]
+        return 1 / sum(fractions) if fractions else 1.0
+
     @cached_property
     def inner_density(self) -> Array:
         """A column with the weight of each of the quadrature's cells in an inner mean."""
-        fractions = self.domain.fractions
         inner = np.isin(self.domain.meshed.phases[self.quadrature.cells], self.inner_phases)
-        return inner[:, None] / sum(fractions[phase] for phase in self.inner_phases)
+        return np.where(inner[:, None], self.inner_height, 0.0)
 
     @cached_property
     def measure(self) -> Array:

@@ -156,12 +156,17 @@ class Terms(Protocol):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The corrector of one load at one point, and the basis functions that it adds."""
+    """The corrector of one load at one point, and the basis functions that it adds.
+
+    Attributes:
+        mix: The weight of each load. Only oversampling combines several; ``load`` is the first.
+    """
 
     mu: Values
     load: int
     corrector: Array
     new: Array
+    mix: Array | None = None
 
 
 @dataclass(frozen=True)

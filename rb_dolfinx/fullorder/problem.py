@@ -7,23 +7,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.cell import Cell
 from rb_dolfinx.core.arrays import Array, Values
-from rb_dolfinx.core.errors import CertificateError, InputError, SolverError
+from rb_dolfinx.core.errors import CertificateError, InputError
 from rb_dolfinx.core.parameters import Batch
 from rb_dolfinx.fullorder.choice import Job, choose_discretization, discretize
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import Discretization
 from rb_dolfinx.fullorder.mesh.discretization import MeshDiscretization
-from rb_dolfinx.fullorder.mesh.inner_part import inner_fields, inner_means, mix_correctors
+from rb_dolfinx.fullorder.mesh.inner_part import inner_fields, inner_tensor, mix_correctors
 from rb_dolfinx.fullorder.mesh_error import Rebuild, error_by_refining, error_by_remeshing
 from rb_dolfinx.fullorder.terms import AffineSum
-from rb_dolfinx.kernel.quotient import unit_gradient_mixing
 from rb_dolfinx.online.energies import Energies
 from rb_dolfinx.online.fields import CellFields, LazyFields
 from rb_dolfinx.online.result import Result
@@ -33,9 +32,6 @@ from rb_dolfinx.runtime.solver import Options
 from rb_dolfinx.runtime.threads import one_thread
 
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
-
-# A smaller share of the load, as the inner mean gradient, is lost in round-off.
-_LEAST_GRADIENT = 1e-11
 
 
 class Solution(Result):
@@ -164,7 +160,8 @@ class Problem:
                 gap[block] = upper[block] - part.exact_lower(point, unknowns) + allowance
         mixing = None
         if coefficient.inner_phases:
-            upper, mixing = _inner_tensor(solved, point)
+            meshed = [(cast(MeshDiscretization, part).forms, w) for part, w in solved]
+            upper, mixing = inner_tensor(meshed, point)
         energies = Energies(
             coefficient.kinematics,
             upper,
@@ -221,25 +218,6 @@ class Problem:
             f"{coefficient.degree} on {coefficient.domain.size:,} elements, {form}\n"
             f"  parameters: {coefficient.ranges}"
         )
-
-
-def _inner_tensor(
-    solved: Sequence[tuple[Discretization, Array]], mu: Values
-) -> tuple[Array, Array]:
-    """The tensor of an oversampled cell, and the combinations that give its correctors."""
-    coefficient = solved[0][0].coefficient
-    field, dim = coefficient.matrix.at(mu), coefficient.domain.dim
-    flux, gradient = means = np.empty((2, dim, dim))
-    for part, unknowns in solved:
-        assert isinstance(part, MeshDiscretization)
-        means[..., [*part.load_class.loads]] = inner_means(part.forms, field, unknowns)
-    if not np.linalg.svd(gradient, compute_uv=False)[-1] > _LEAST_GRADIENT:
-        raise SolverError(
-            "Under some load the inner part of the cell has no mean gradient, so the oversampled "
-            "tensor is not defined."
-        )
-    inverse = np.linalg.inv(gradient)
-    return flux @ inverse, unit_gradient_mixing(inverse, np.eye(dim))
 
 
 def coefficient_of(problem: Problem) -> Coefficient:

@@ -53,12 +53,14 @@ class BorderedSum:
 
     @staticmethod
     def joined(parts: Sequence[BorderedSum], places: Sequence[np.ndarray]) -> BorderedSum:
-        """The block-diagonal sum in which each part takes the given rows and columns."""
-        count, order = len(parts[0].terms), sum(map(len, places))
+        """The sum in which each part takes the given rows and columns. They may share loads."""
+        count, order = len(parts[0].terms), 1 + max(map(max, places))
         terms, slack = np.zeros((count, order, order)), np.zeros((count, order))
         for part, rows in zip(parts, places, strict=True):
-            terms[:, rows[:, None], rows], slack[:, rows] = part.terms, part.slack
-        return BorderedSum(terms, slack, sum(part.border for part in parts), parts[0].symmetric)
+            terms[:, rows[:, None], rows] += part.terms
+            slack[:, rows] += part.slack
+        border = int(order) - sum(part.size for part in parts)
+        return BorderedSum(terms, slack, border, parts[0].symmetric)
 
     def grown(self, column: Array, row: Array, slack: Array) -> BorderedSum:
         """The sum with one more basis function, from each term's new entries and slack."""
@@ -114,16 +116,14 @@ class BorderedSum:
         x[:n] = _batch_last(solutions)
         return _batch_last(corners), x
 
-    def energies(self, theta: Array) -> Array:
-        """∂ schur / ∂θ_q, of shape ``(terms, border, border, points)``."""
-        x = self.solve(theta)[1]
-        z = x if self.symmetric else self.transposed().solve(theta)[1]
-        result = np.empty((len(self.terms), self.border, *x.shape[1:]))
+    def products(self, z: Array, x: Array) -> Array:
+        """zᵀ term x for each term: with the solutions of both sides, ∂ schur / ∂θ_q."""
+        result = np.empty((len(self.terms), x.shape[1], *x.shape[1:]))
         flat, image = x.reshape(self.order, -1), np.empty_like(x)
         for term, energy in zip(self.terms, result, strict=True):
             np.matmul(term, flat, out=image.reshape(flat.shape))
-            for i in range(self.border):
-                first = i if self.symmetric else 0
+            for i in range(len(energy)):
+                first = i if z is x else 0
                 np.einsum("kb,kjb->jb", z[:, i], image[:, first:], out=energy[i, first:])
                 energy[i, :first] = energy[:first, i]
         return result

@@ -149,11 +149,11 @@ class ResidualBound:
         columns: Sequence[np.ndarray],
         counts: np.ndarray,
     ) -> ResidualBound:
-        shape, order = parts[0].residuals.shape[:2], sum(map(len, columns))
+        shape, order = parts[0].residuals.shape[:2], 1 + max(map(max, columns))
         residuals, errors = np.zeros((*shape, counts[-1], order)), np.zeros((*shape, order))
         for part, own, primal in zip(parts, rows, columns, strict=True):
             residuals[:, :, own[: part.counts[-1], None], primal] = part.residuals
-            errors[:, :, primal] = part.errors
+            errors[:, :, primal] += part.errors
         return cls(residuals, errors, counts)
 
     def arrays(self) -> Sequence[Array]:
@@ -169,12 +169,20 @@ class ResidualBound:
 
         Without symmetry the gap is diagonal, and |tensor - A_h|_ij ≤ √(gap_ii gap_jj).
         """
-        tensor, x = primal.solve(theta)
-        gap = self._gap(0, primal, theta, phi[0], x)
+        tensor, gap, adjoint = self.both_gaps(primal, theta, phi)
         if not primal.symmetric:
-            adjoint = self._gap(1, primal, theta, phi[0], primal.transposed().solve(theta)[1])
             gap = np.maximum(gap, adjoint) * np.eye(primal.border)[:, :, None]
         return tensor, gap
+
+    def both_gaps(
+        self, primal: BorderedSum, theta: Array, phi: Array
+    ) -> tuple[Array, Array, Array]:
+        """The tensor, and the Gram matrices of the residuals and of the adjoint ones, over α."""
+        tensor, x = primal.solve(theta)
+        gap = adjoint = self._gap(0, primal, theta, phi[0], x)
+        if not primal.symmetric:
+            adjoint = self._gap(1, primal, theta, phi[0], primal.transposed().solve(theta)[1])
+        return tensor, gap, adjoint
 
     def _gap(self, side: int, primal: BorderedSum, theta: Array, alpha: Array, x: Array) -> Array:
         order, border, points = x.shape

@@ -26,10 +26,24 @@ def needed_widening(reduced: ReducedProblem, batch: Batch, truth: Array) -> floa
     round_off = plain.widened(1e-30).bracket(batch)[1]
     explained = round_off + reduced.interpolation_error * tensor * np.eye(tensor.shape[-1])
     gap, error = gap - round_off, tensor - truth
-    if reduced.primal.symmetric:
+    if reduced.symmetric:
         return least_multiple(error - explained, gap, tensor)
     excess = np.abs(error) - _entrywise(explained)
     return float((excess / _entrywise(gap + 1e-11 * tensor)).max())
+
+
+def validation_points(sampler: Sampler) -> Array:
+    """Corners and random points, at which full solves validate an estimated bracket."""
+    return np.unique(np.r_[sampler.corners(16), sampler.draw(12)], axis=0)
+
+
+def validated_widening(reduced: ReducedProblem, batch: Batch, truth: Array) -> float:
+    """The factor that a safe bracket still needs; 1 if it needs next to none."""
+    size = reduced.primal.size
+    # Smaller bases have other residuals, and so test the same constant again for free.
+    parts = map(reduced.leading, {size, 3 * size // 4, size // 2, size // 4})
+    factor = SAFETY * max(needed_widening(part, batch, truth) for part in parts)
+    return factor if factor > 1.02 else 1.0
 
 
 def calibrated_part(whole: ReducedProblem, size: int, ranges: Ranges) -> ReducedProblem:
@@ -43,7 +57,7 @@ def calibrated_part(whole: ReducedProblem, size: int, ranges: Ranges) -> Reduced
     sampler = Sampler(ranges)
     batch = _admissible(whole, sampler, sampler.survey(_POINTS, corners=64))
     tensor, gap = replace(whole, interpolation_error=0.0).bracket(batch)
-    truth = tensor - whole.primal.symmetric * gap / SAFETY
+    truth = tensor - gap / SAFETY if whole.symmetric else tensor
     return part.widened(max(1.0, SAFETY * needed_widening(part, batch, truth)))
 
 

@@ -19,7 +19,7 @@ def direct_sum(
 
     Args:
         parts: Problems with the same formulas.
-        loads: The loads of each.
+        loads: The loads of each. One that several share acts on all their fields.
         owners: The part that each basis function belongs to.
     """
     first, indices = parts[0], np.arange(len(parts))

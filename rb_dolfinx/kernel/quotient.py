@@ -1,10 +1,72 @@
-"""The tensor of an oversampled cell: its inner mean flux over its inner mean gradient."""
+"""The tensor of an oversampled cell: its inner mean flux over its inner mean gradient.
+
+Both means are blocks of the energies of 3 d loads: the d gradients, then d loads whose work is the
+inner mean flux, and d whose work is the inner mean gradient. docs/method.md has the proof of the
+bound. Here the points run along the first axes.
+"""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 
 from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.kernel.ordering import TINY
+
+
+class Quotient:
+    """The tensor that the energies of the 3 d loads give.
+
+    Attributes:
+        inverse: The inverse of the inner mean gradient.
+    """
+
+    def __init__(self, energies: Array) -> None:
+        self._dim = dim = energies.shape[-1] // 3
+        self.inverse = np.linalg.inv(energies[..., 2 * dim :, :dim])
+        self.tensor = energies[..., dim : 2 * dim, :dim] @ self.inverse
+
+    @cached_property
+    def duals(self) -> Array:
+        """As rows, the combinations of the loads whose work is: flux - tensor × gradient."""
+        rows = np.zeros((*self.tensor.shape[:-1], 3 * self._dim))
+        rows[..., self._dim : 2 * self._dim] = np.eye(self._dim)
+        rows[..., 2 * self._dim :] = -self.tensor
+        return rows
+
+    def errors(self, gap: Array) -> tuple[Array, Array, Array]:
+        """a, b and κ of the bound a_i b_j / (1 - κ) on the error of entry (i, j)."""
+        dim = self._dim
+        rows = np.sqrt(row_energies(self.duals, gap))
+        columns = np.sqrt(row_energies(self.inverse.swapaxes(-1, -2), gap[..., :dim, :dim]))
+        gradients = np.sqrt(np.abs(gap.diagonal(0, -2, -1)[..., 2 * dim :]))
+        return rows, columns, (columns * gradients).sum(axis=-1, keepdims=True)
+
+    def gap(self, gap: Array) -> Array:
+        """A diagonal D with |error_ij| ≤ √(D_ii D_jj); infinite where no bound is known."""
+        rows, columns, feedback = self.errors(gap)
+        scales = np.sqrt(np.abs(self.tensor.diagonal(0, -2, -1)) + TINY)
+        a, b = ((part / scales).max(axis=-1, keepdims=True) + TINY for part in (rows, columns))
+        widths = np.maximum(rows / a * rows * b, columns / b * columns * a)
+        widths = np.divide(widths, 1 - feedback, np.full(widths.shape, np.inf), where=feedback < 1)
+        return np.where(np.eye(self._dim, dtype=bool), widths[..., None], 0.0)
+
+
+def row_energies(rows: Array, matrix: Array) -> Array:
+    """v · M v for each row v, which is negative by round-off only."""
+    return np.abs(np.einsum("...ij,...ij->...i", rows @ matrix, rows))
+
+
+def gradient_energies(energies: Array) -> Array:
+    """⟨∇u · A ∇u⟩ for the responses to the loads, to which the interpolation's error is relative.
+
+    The last d loads are fluxes. Their responses are orthogonal to the others, and their energies
+    have no mean part, which leaves minus that of the response.
+    """
+    fluxes = 3 * np.arange(energies.shape[-1]) >= 2 * energies.shape[-1]
+    signs = np.outer(~fluxes, ~fluxes) - 1.0 * np.outer(fluxes, fluxes)
+    return signs * (energies + energies.swapaxes(-1, -2)) / 2
 
 
 def unit_gradient_mixing(inverse: Array, correctors: Array) -> Array:

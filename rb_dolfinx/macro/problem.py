@@ -142,7 +142,7 @@ class MacroProblem:
         test = ufl.TestFunction(space)
         residual = ufl.inner(stress, field.strain(test)) * field.dx - conditions.work(test)
         self._supports = Supports(self.u, conditions, kinematics, floating)
-        symmetric = parts.reduced.primal.symmetric
+        symmetric = parts.reduced.symmetric
         coupled = {name: value for name, value in self._mu.items() if depends_on(value, self.u)}
         self._tangent = Tangent(model, field, coupled, self.u, load) if coupled else None
         self._equations = Equations(

@@ -70,6 +70,9 @@ class Energies:
         """
         size, gap = self.kinematics.strains, self.known_gap
         tensor = self.upper[..., :size, :size]
+        if not self.symmetric and (unknown := np.isinf(gap[..., 0, 0])).any():
+            known = replace(self, gap=np.where(unknown[..., None, None], 0.0, gap))
+            return np.where(unknown, np.inf, known.stress_error(load))
         if not self.symmetric:
             tensor, gap = (tensor + tensor.swapaxes(-1, -2)) / 2, size * gap
         block = gap[..., :size, :size]

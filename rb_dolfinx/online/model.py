@@ -123,7 +123,7 @@ class Model:
         batch = parts.ranges.check(mu)
         bounds = bounds and not parts.bracket_fault
         energy, gap = reduced.bracket(batch) if bounds else (reduced.tensor(batch), None)
-        traits = reduced.primal.symmetric, self.certified, parts.bracket_fault
+        traits = reduced.symmetric, self.certified, parts.bracket_fault
         mean, exact = parts.mean_at(batch), self.certificate == "exact"
         return Result(Energies(parts.kinematics, energy, gap, *traits, mean, exact))
 
@@ -251,8 +251,9 @@ class Model:
         if self._parts.bracket_fault:
             bracket = "no bounds: the stored bracket is false"
         interpolated = f", interpolated to {self.interpolation_error:.1e}"
+        window = ", with oversampling" if self._parts.reduced.oversampled else ""
         return (
-            f"Reduced {kinematics.dim}D {kinematics.name} model\n"
+            f"Reduced {kinematics.dim}D {kinematics.name} model{window}\n"
             f"  parameters: {self.parameters}\n"
             f"  {self.size} basis functions, {self.num_terms} affine terms"
             f"{interpolated if self.interpolation_error else ''}\n"

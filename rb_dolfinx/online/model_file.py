@@ -25,7 +25,7 @@ from rb_dolfinx.online.parts import ModelParts, Step, Training
 from rb_dolfinx.online.stored_bracket import find_bracket_fault
 
 FORMAT = "rb_dolfinx model"
-VERSION = 2
+VERSION = 3
 
 # The fields in a larger file are read when something asks for them.
 _READ_AT_ONCE = 2**22
@@ -40,7 +40,7 @@ def write_model(path: PathLike, parts: ModelParts) -> None:
     cell, arrays = _packed(parts.fields.stored())
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if reduced.oversampled else 2,  # the oldest that can hold the model
         "physics": {key: getattr(kinematics, key) for key in ("name", "dim", "thermal", "section")},
         "symmetric": reduced.primal.symmetric,
         "parameters": dict(parts.ranges),
@@ -52,6 +52,8 @@ def write_model(path: PathLike, parts: ModelParts) -> None:
         "training": asdict(parts.training),
         "cell": cell,
     }
+    if reduced.oversampled:
+        header["oversampled"] = True
     arrays |= {"strain": kinematics.strain, "counts": bound.counts}
     arrays |= {"terms": reduced.primal.terms, "slack": reduced.primal.slack}
     arrays |= dict(zip(bound.stored_as, bound.arrays(), strict=True))
@@ -92,7 +94,7 @@ def read_model(path: PathLike) -> ModelParts:
             shares = arrays["volume_shares"].reshape(len(arrays["phases"]), len(products))
             averages = Averages(arrays["phases"], products, shares, mean)
         fault = find_bracket_fault(reduced, ranges, [step.mu for step in steps])
-        read = partial(_read_fields, path, file, ranges, reduced.primal.size)
+        read = partial(_read_fields, path, file, ranges, reduced.field_count)
         fields = LazyFields(read if file.seek(0, os.SEEK_END) > _READ_AT_ONCE else read())
     training = replace(training, certified=training.certified and not fault)
     return ModelParts(kinematics, ranges, reduced, training, fields, averages, fault)
@@ -100,7 +102,8 @@ def read_model(path: PathLike) -> ModelParts:
 
 def _require_sound_claims(header: dict[str, Any]) -> None:
     """The entries on which the word "certified" rests must mean what they say."""
-    if {header["symmetric"], header["training"]["certified"]} - {True, False}:
+    flags = {header["symmetric"], header["training"]["certified"], header.get("oversampled", False)}
+    if flags - {True, False}:
         raise ValueError("a flag is neither true nor false")
     if not 0 <= header["interpolation_error"] < np.inf:
         raise ValueError("the interpolation error is not a size")
@@ -110,14 +113,19 @@ def _read_reduced(
     header: dict[str, Any], arrays: Arrays, ranges: Ranges, loads: int
 ) -> ReducedProblem:
     theta, phi, guarded = (from_text(header[key], ranges) for key in ("theta", "phi", "guards"))
-    primal = BorderedSum(arrays["terms"], arrays["slack"], loads, header["symmetric"])
+    oversampled = header.get("oversampled", False)
+    if oversampled and loads not in (2, 3):
+        raise ValueError("an oversampled cell has 2 or 3 loads")
+    border = 3 * loads if oversampled else loads
+    primal = BorderedSum(arrays["terms"], arrays["slack"], border, header["symmetric"])
     counts = arrays["counts"]
     if (len(theta), len(counts)) != (len(primal.terms), primal.size + 1):
         raise ValueError("the formulas and the arrays do not match")
     kind = max(BOUNDS, key=lambda kind: sum(name in arrays for name in kind.stored_as))
     bound = kind.restored([arrays[name] for name in kind.stored_as], counts, primal, len(phi))
     guards = [Guard(*pair) for pair in zip(guarded, header["guard_messages"], strict=True)]
-    return ReducedProblem(theta, primal, phi, bound, guards, float(header["interpolation_error"]))
+    error = float(header["interpolation_error"])
+    return ReducedProblem(theta, primal, phi, bound, guards, error, oversampled)
 
 
 def _read_fields(path: PathLike, file: IO[bytes], ranges: Ranges, size: int) -> StoredFields:

@@ -28,7 +28,7 @@ class OnePoint:
         self._parts, self._names = parts, tuple(parts.ranges)
         self._bounds = bounds and not parts.bracket_fault
         self._task = reduced.checking(parts.ranges, bounds=self._bounds)
-        self._traits = reduced.primal.symmetric, parts.training.certified, parts.bracket_fault
+        self._traits = reduced.symmetric, parts.training.certified, parts.bracket_fault
         self._exact = parts.training.certificate == "exact"
         self._knows_mean = parts.mean_at(Batch({}, (0,))) is not None
         strains = slice(parts.kinematics.strains)

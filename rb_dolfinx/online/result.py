@@ -57,13 +57,16 @@ class Result:
         if not self._energies.symmetric:
             raise CertificateError(
                 "A non-symmetric tensor has no lower bound, since such matrices have no order. "
-                "Use .bound, which limits the error of each entry."
+                "Oversampling gives one too. Use .bound, which limits the error of each entry."
             )
         return self.tensor - self._block(self._energies.known_gap)
 
     @cached_property
     def bound(self) -> Array:
-        """An entrywise bound: |tensor - A_h| ≤ bound."""
+        """An entrywise bound: |tensor - A_h| ≤ bound.
+
+        With oversampling it is infinite where the basis is too small to give one.
+        """
         roots, bound = self._root_gaps[: self._strains], np.empty(self.tensor.shape)
         np.multiply(roots[:, None], roots, out=np.moveaxis(bound, (-2, -1), (0, 1)), order="C")
         return bound

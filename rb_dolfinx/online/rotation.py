@@ -149,6 +149,8 @@ def congruent_gap(upper: Array, gap: Array, transform: Array, symmetric: bool) -
         widths = _ROUND_OFF * spread(upper.diagonal(0, 1, 2))
     else:
         rotated, largest = np.zeros(gap.shape), np.abs(upper).max(axis=(1, 2))
-        widths = spread(np.abs(gap.diagonal(0, 1, 2)) + _ROUND_OFF * largest[:, None])
+        known = np.abs(gap.diagonal(0, 1, 2)) + _ROUND_OFF * largest[:, None]
+        unbounded = np.isinf(known).any(axis=1, keepdims=True)
+        widths = np.where(unbounded, np.inf, spread(np.where(unbounded, 0.0, known)))
     np.einsum("pii->pi", rotated)[...] += widths
     return rotated

@@ -31,7 +31,7 @@ def audit(reduction: JointReduction, points: Array) -> bool:
         mix = random.uniform(0.5, 1, len(sizes)) * random.choice([-1, 1], len(sizes))
         load = np.divide(mix, sizes, out=np.zeros_like(mix), where=sizes > 0)
         energy, top = reduction.true_energy(mu, load), load @ tensor @ load
-        if reduced.primal.symmetric:
+        if reduced.symmetric:
             low, high = top - load @ gap @ load, top
         else:
             width = (np.abs(load) @ np.sqrt(gap.diagonal())) ** 2

@@ -11,7 +11,6 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.kernel.compiled.problem import fastest
 from rb_dolfinx.online.parts import Step
-from rb_dolfinx.online.result import relative_widths
 from rb_dolfinx.runtime.parallel import joined, together
 from rb_dolfinx.training.checkpoint import Journal
 from rb_dolfinx.training.joint import JointReduction
@@ -47,7 +46,7 @@ class Greedy:
     def __post_init__(self) -> None:
         self.history: list[Step] = []
         self._coefficient = self.reduction.coefficient
-        self._comm, self._loads = self._coefficient.domain.comm, self._coefficient.kinematics.loads
+        self._comm, self._loads = self._coefficient.domain.comm, self.reduction.load_count
         self._spent = np.zeros((len(self.sample), self._loads), bool)
         self._widths = np.full(self._spent.shape, np.inf)
         self._floors = np.zeros(self._loads)
@@ -213,10 +212,5 @@ class Greedy:
         share = np.array_split(points, self._comm.size)[self._comm.rank]
         reduced = fastest(self.reduction.reduced(), len(share))
         with together(self._comm):
-            batch = self.sampler.batch(share)
-            energy, gap = reduced.bracket(batch)
-        if stretching := self._coefficient.stretching:
-            return joined(
-                self._comm, stretching.widths(energy, gap, batch, reduced.primal.symmetric)
-            )
-        return joined(self._comm, relative_widths(self._coefficient.kinematics, energy, gap))
+            widths = self.reduction.widths(reduced, self.sampler.batch(share))
+        return joined(self._comm, widths)

@@ -1,8 +1,8 @@
 """Empirical interpolation: an affine sum close to a coefficient that is not affine.
 
 Each weight is the coefficient's own formula at one entry of one quadrature point, so the model
-needs neither the mesh nor user code. Regions are interpolated apart, which takes the contrast
-between the phases out of the error. So are the stiffness, the thermal stress and the thermal
+needs neither the mesh nor user code. Regions with different formulas are interpolated apart, which
+takes the contrast out of the error. So are the stiffness, the thermal stress and the thermal
 energy: they have different units, and the last two must vanish exactly where the expansion does.
 """
 
@@ -37,8 +37,13 @@ def interpolate(field: FormulaField, sampler: Sampler, tol: float) -> tuple[Affi
     Raises:
         InputError: The interpolation does not converge.
     """
-    regions, errors = [], [0.0]
-    for region, matrix in enumerate(field.matrices):
+    regions: list[dict[Formula, Array]] = [{} for _ in field.matrices]
+    alike: dict[tuple[Formula, ...], list[int]] = {}
+    for region, (matrix, scales) in enumerate(zip(field.matrices, field.scales, strict=True)):
+        alike.setdefault((*matrix.flat, *scales), []).append(region)
+    errors = [0.0]
+    for group in alike.values():
+        matrix = field.matrices[group[0]]
         heat = (np.arange(len(matrix)) == len(matrix) - 1) * int(field.thermal)
         powers = np.add.outer(heat, heat)
         terms: dict[Formula, Array] = {}
@@ -46,10 +51,13 @@ def interpolate(field: FormulaField, sampler: Sampler, tol: float) -> tuple[Affi
             block = np.where(powers == power, matrix, np.array(ZERO))
             if all(entry is ZERO for entry in block.flat):
                 continue
-            found, error = _Region(field, region, block, sampler).interpolate(tol)
+            found, error = _Region(field, group, block, sampler).interpolate(tol)
             terms |= {formula: a + terms.get(formula, 0.0) for formula, a in found.items()}
             errors.append(error)
-        regions.append(terms)
+        ends = np.cumsum([len(field.quadrature.cells[field.quadrature.regions[r]]) for r in group])
+        for formula, matrices in terms.items():
+            for region, part in zip(group, np.split(matrices, ends[:-1]), strict=True):
+                regions[region][formula] = part
     return AffineSum.of(regions), max(errors)
 
 
@@ -63,15 +71,15 @@ class _Choice:
 
 
 class _Region:
-    """One block of a field in one region. A *site* is the row of values of a quadrature point."""
+    """One block of a field in regions that share it. A *site* holds the values of one point."""
 
     def __init__(
-        self, field: FormulaField, region: int, matrix: np.ndarray, sampler: Sampler
+        self, field: FormulaField, regions: list[int], matrix: np.ndarray, sampler: Sampler
     ) -> None:
         self._comm, self._sampler = field.quadrature.comm, sampler
         self._random = np.random.default_rng(self._comm.rank)
-        scales = field.scales[region]
-        span = field.quadrature.regions[region]
+        scales = field.scales[regions[0]]
+        span = np.r_[*(field.quadrature.regions[region] for region in regions)].astype(int)
         self._shape = field.quadrature.weights[span].shape
         self._names = list(field.site_values)
         self._sites = np.transpose([values[span].ravel() for values in field.site_values.values()])

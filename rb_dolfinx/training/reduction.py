@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -63,15 +63,24 @@ class Reduction:
         ``width`` is the relative bound at ``mu``, and tells how far the reduced solution is off.
         It is None for the first steps, at the reference point, whose solutions we have.
         """
+        return self.prepare_mix(
+            mu, np.eye(self._primal.border)[load], self._terms.sides, width, room
+        )
+
+    def prepare_mix(
+        self, mu: Values, mix: Array, sides: Sequence[int], width: float | None, room: int
+    ) -> Record:
+        """The same for a combination of the loads, on the given sides."""
         if width is None and self._primal.symmetric:
-            correctors = self._reference[load : load + 1]
+            correctors = mix[None] @ self._reference
         else:
             rtol = float(np.clip(SNAPSHOT_ACCURACY / np.sqrt(width or 1), SNAPSHOT_ACCURACY, 1e-3))
-            correctors = np.array([self._solve(mu, load, s, rtol) for s in self._terms.sides])
+            correctors = np.array([self._solve(mu, mix, side, rtol) for side in sides])
         # The thermal load has no scale of its own if nothing expands at the reference point.
-        floors = [_NEW * max(self._scales[load], self.basis.norm(row)) for row in correctors]
+        scale = float(np.abs(mix) @ self._scales)
+        floors = [_NEW * max(scale, self.basis.norm(row)) for row in correctors]
         new = self.basis.complement(correctors, floors)[0][:room]
-        snapshot = Snapshot(mu, load, correctors[0], new)
+        snapshot = Snapshot(mu, int(np.flatnonzero(mix)[0]), correctors[0], new, mix)
         return {"correctors": new, **self.certificate.prepare(snapshot)}
 
     def verified_start(self, record: Record) -> Record | None:
@@ -147,12 +156,14 @@ class Reduction:
     def _reference_loads(self) -> Iterator[Array]:
         return (self._discretization.load(self.full.field, s) for s in self._discretization.loads)
 
-    def _solve(self, mu: Values, load: int, side: int, rtol: float) -> Array:
+    def _solve(self, mu: Values, mix: Array, side: int, rtol: float) -> Array:
         """A snapshot, as the reduced solution plus a correction."""
         system, theta = self._terms.system(mu, self.full.reference), self._terms.affine.weights(mu)
         primal = self._primal.transposed() if side else self._primal
-        guess = primal.solve(theta[:, None])[1][: len(self.basis), load, 0] @ self.basis.vectors
-        residual = self._terms.combined_load(theta, load, side) + system.apply(guess, bool(side))
+        guess = primal.solve(theta[:, None])[1][: len(self.basis), :, 0] @ mix @ self.basis.vectors
+        residual = system.apply(guess, bool(side))
+        for load in np.flatnonzero(mix).tolist():
+            residual += mix[load] * self._terms.combined_load(theta, load, side)
         return guess - system.solve(residual, rtol, adjoint=bool(side))
 
     def _with_thermal_slack(self, error: float) -> BorderedSum:

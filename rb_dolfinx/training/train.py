@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -21,6 +21,8 @@ from rb_dolfinx.core.parameters import Ranges, has_named_values, require_whole
 from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.fullorder.choice import Job
 from rb_dolfinx.fullorder.discretization import Discretization, FullModel
+from rb_dolfinx.fullorder.mesh.discretization import MeshDiscretization
+from rb_dolfinx.fullorder.mesh.inner_loads import WithInnerLoads
 from rb_dolfinx.fullorder.problem import Problem, coefficient_of, discretizations_of
 from rb_dolfinx.fullorder.terms import AffineSum, FormulaField
 from rb_dolfinx.kernel.calibration import SAFETY
@@ -35,6 +37,7 @@ from rb_dolfinx.training.checkpoint import Journal, stored_discretization
 from rb_dolfinx.training.greedy import Greedy
 from rb_dolfinx.training.interpolation import interpolate
 from rb_dolfinx.training.joint import JointReduction
+from rb_dolfinx.training.oversampled import OversampledReduction
 from rb_dolfinx.training.reduction import Reduction
 from rb_dolfinx.training.saddle import SaddleReduction
 
@@ -97,8 +100,6 @@ def train(
     require_whole("seed", seed, 0)
     coefficient = coefficient_of(problem)
     comm, ranges = coefficient.domain.comm, coefficient.ranges
-    if coefficient.inner_phases:
-        raise InputError("Training does not combine with oversampling.")
     stored = None if checkpoint is None else stored_discretization(comm, checkpoint)
     discretizations = discretizations_of(problem, petsc_options, Job(certificate, tol, stored))
     kinds = candidates(discretizations[0], certificate)
@@ -155,7 +156,9 @@ def _first_reduction(
         if isinstance(matrix, AffineSum):
             return matrix, 0.0
         assert matrix is not None
-        aim = float(np.clip(_INTERPOLATION_SHARE * tol / (2 * SAFETY), 1e-10, 1e-4))
+        # The energy of the inner loads, which their error is relative to, grows with that height.
+        share = _INTERPOLATION_SHARE / np.sqrt(coefficient.inner_height)
+        aim = float(np.clip(share * tol / (2 * SAFETY), 1e-10, 1e-4))
         with stage(comm, "Empirical interpolation"):
             terms, error = interpolate(matrix, Sampler(coefficient.ranges, seed), aim)
         return terms, SAFETY * max(error, 1e-14)
@@ -172,7 +175,11 @@ def _first_reduction(
                 raise
     log(comm, "The %s certificate, on %d terms", kind.name, len(terms.formulas))
     solves = kind.reference_solves(len(terms.formulas))
+    if coefficient.inner_phases:
+        discretizations = [WithInnerLoads(cast(MeshDiscretization, d)) for d in discretizations]
     models = [FullModel(d, d.assemble(terms), inverse, error, solves, tol) for d in discretizations]
+    if coefficient.inner_phases:
+        return OversampledReduction([Reduction(full, kind(full, seed)) for full in models])
     return JointReduction([_reduction(full, kind(full, seed)) for full in models])
 
 

@@ -74,7 +74,7 @@ def test_a_missing_file_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=3), "newer"),
+        (lambda header, _: header.update(version=4), "newer"),
         (lambda header, _: header["training"].update(certified="no"), "neither true nor false"),
         (lambda header, _: header.update(interpolation_error=-0.1), "not a size"),
         (lambda header, _: header["theta"]["steps"].insert(0, "print(1)"), "not allowed"),

@@ -11,15 +11,36 @@ import dolfinx
 import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, lagrange, tabulate
-from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.arrays import Array, Values
+from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.mesh.forms import Forms
 from rb_dolfinx.fullorder.terms import Field
+from rb_dolfinx.kernel.quotient import unit_gradient_mixing
 from rb_dolfinx.online.fields import CellFields
 from rb_dolfinx.runtime.parallel import total
 
+# A smaller share of the load, as the inner mean gradient, is lost in round-off.
+_LEAST_GRADIENT = 1e-11
 
-def inner_means(forms: Forms, field: Field, correctors: Array) -> Array:
+
+def inner_tensor(solved: Sequence[tuple[Forms, Array]], mu: Values) -> tuple[Array, Array]:
+    """The tensor and its `unit_gradient_mixing`, from the correctors of each class of loads."""
+    coefficient = solved[0][0].coefficient
+    field, dim = coefficient.matrix.at(mu), coefficient.domain.dim
+    flux, gradient = means = np.empty((2, dim, dim))
+    for forms, correctors in solved:
+        means[..., [*forms.load_class.loads]] = _inner_means(forms, field, correctors)
+    if not np.linalg.svd(gradient, compute_uv=False)[-1] > _LEAST_GRADIENT:
+        raise SolverError(
+            "Under some load the inner part of the cell has no mean gradient, so the oversampled "
+            "tensor is not defined."
+        )
+    inverse = np.linalg.inv(gradient)
+    return flux @ inverse, unit_gradient_mixing(inverse, np.eye(dim))
+
+
+def _inner_means(forms: Forms, field: Field, correctors: Array) -> Array:
     """The mean flux and the mean gradient over the inner part, with a column for each load."""
     quadrature = forms.coefficient.quadrature
     weights, means = forms.coefficient.inner_density * quadrature.weights, []

@@ -47,6 +47,10 @@ class CompiledProblem(ReducedProblem):
         found = self._run(batch, "bracket", lambda tasks: tasks.bracket)
         return super().bracket(batch) if found is None else (found[0], found[1])
 
+    def load_bracket(self, batch: Batch) -> tuple[Array, Array]:
+        found = self._run(batch, "load bracket", lambda tasks: tasks.load_bracket)
+        return super().load_bracket(batch) if found is None else (found[0], found[1])
+
     def gradient(self, batch: Batch) -> Array:
         for by_orders in (False, True):
             pack = functools.partial(

@@ -1,13 +1,15 @@
 /* ---- The tensor, its bracket and its gradient --------------------------------------------- */
 
 static const double YOUNG = $young, GAP_ROUND_OFF = $gap_round_off;
-static const double CROSSING_ROUND_OFF = $crossing_round_off, TINY = $tiny;
+static const double CROSSING_ROUND_OFF = $crossing_round_off;
+
+static inline int border(const Task *task) { return task->primal->rows - task->primal->end; }
 
 /* The tensor minus the complementary energy of the fluxes. */
 static void flux_gap(const Task *task, vec *work, const vec *tensor, vec *gap, mask *ok)
 {
     const Layout *at = task->at;
-    const int m = task->loads;
+    const int m = border(task);
     vec *slack = work + at->spare;
     FOR(i, m) slack[i] = work[at->allowance + task->primal->end + i];
     eliminate(task->dual, task->primal->terms, 0, at, work, gap, ok);
@@ -21,7 +23,7 @@ static void residual_gap(const Task *task, const Residual *residual, vec *work, 
 {
     const Layout *at = task->at;
     const Bordered *b = task->primal;
-    const int m = task->loads;
+    const int m = border(task);
     const vec alpha = work[at->weights + b->terms];
     vec *image = work + at->image, *missed = work + at->missed;
     multiply(residual->matrix, work + at->weights, 0, 1, residual->rank, m, x, image);
@@ -36,14 +38,18 @@ static void residual_gap(const Task *task, const Residual *residual, vec *work, 
     FOR(i, m) gap[i * m + i] *= 1 + GAP_ROUND_OFF;
 }
 
-/* Without symmetry the gap is diagonal: the larger of the problem's and its adjoint's. */
+/* Without symmetry the gap is diagonal: the larger of the problem's and its adjoint's. With
+   oversampling, the gradients have the problem's, and the other loads the adjoint's. */
 static void join_adjoint_gap(const Task *task, vec *work, vec *gap)
 {
-    const int m = task->loads;
+    const int m = border(task);
     vec *other = work + task->at->spare;
     residual_gap(task, task->adjoint, work, work + task->at->z, other);
-    FOR(i, m * m) FOR(lane, LANES)
-        LANE(gap[i], lane) = greater(LANE(gap[i], lane), LANE(other[i], lane)) * (i / m == i % m);
+    FOR(i, m) FOR(j, m) {
+        const int d = task->oversampled, e = i * m + j;
+        if (!d) gap[e] = larger(gap[e], other[e]) * (double)(i == j);
+        else if (i >= d || j >= d) gap[e] = other[e] * (double)(i >= d && j >= d);
+    }
 }
 
 /* Refuse a gap that is not positive semidefinite up to round-off. */
@@ -63,11 +69,15 @@ static void check_order(int m, const vec *tensor, const vec *gap, vec *rows, mas
 
 static void compute_gap(const Task *task, vec *work, const vec *tensor, vec *gap, mask *ok)
 {
-    const int m = task->loads;
+    const int m = border(task);
     if (task->dual) flux_gap(task, work, tensor, gap, ok);
     if (task->residual) residual_gap(task, task->residual, work, work + task->at->x, gap);
     if (task->adjoint) join_adjoint_gap(task, work, gap);
-    if (task->primal->symmetric)
+    if (task->oversampled)
+        FOR(i, m) FOR(j, m)
+            gap[i * m + j] += task->interpolation_error * gradient_sign(task->oversampled, i, j) *
+                              (tensor[i * m + j] + tensor[j * m + i]);
+    else if (task->primal->symmetric)
         FOR(i, m * m) gap[i] += 2 * task->interpolation_error * tensor[i];
     else
         FOR(i, m) gap[i * m + i] += task->interpolation_error * tensor[i * m + i];
@@ -78,7 +88,7 @@ static void differentiate(const Task *task, vec *work, vec *result, mask *ok)
 {
     const Layout *at = task->at;
     const Bordered *b = task->primal;
-    const int m = task->loads;
+    const int m = border(task);
     const vec *x = work + at->x, *z = b->symmetric ? x : work + at->z;
     vec *image = work + at->image, *part = work + at->spare;
     compute_slopes(task, work, ok);
@@ -94,18 +104,33 @@ static void differentiate(const Task *task, vec *work, vec *result, mask *ok)
     }
 }
 
+/* Turn the results for the loads into those for their quotient, in place. */
+static void take_quotient(const Task *task, const Quotient *q, vec *result, mask *ok)
+{
+    const int d = task->loads, m = 3 * d;
+    FOR(i, d) FOR(j, d) *ok &= is_finite(q->tensor[i][j]);
+    if (task->derivatives) {
+        FOR(p, task->parameters) quotient_slope(d, q, result + p * m * m, result + p * d * d);
+        return;
+    }
+    FOR(i, d) FOR(j, d) result[i * d + j] = q->tensor[i][j];
+    if (task->results == 2) quotient_gap(d, q, result + m * m, result + d * d);
+}
+
 /* From the point in the work space to the task's results there: the tensor, or the tensor and
    the gap below it, or the slopes of the tensor. Returns which points are accepted. */
 static mask perform(const Task *task, vec *work)
 {
     const Layout *at = task->at;
     const Bordered *b = task->primal;
-    const int m = task->loads;
+    const int m = border(task);
     vec *result = work + at->result, *gap = result + m * m;
     mask ok = is_finite(ZERO);
     if (task->limits) check_ranges(task, work + at->point, &ok);
     compute_weights(task, work, &ok);
     eliminate(b, 0, 0, at, work, result, &ok);
+    Quotient quotient;
+    if (task->loads < m) form_quotient(task->loads, result, &quotient);
     if (task->residual || task->derivatives) {
         substitute(b, at, work, work + at->x);
         if (!b->symmetric) {
@@ -122,6 +147,7 @@ static mask perform(const Task *task, vec *work)
         if (bracket) check_order(m, result, gap, work + at->spare, &ok);
     }
     FOR(i, task->results * m * m) ok &= is_finite(result[i]);
+    if (task->loads < m) take_quotient(task, &quotient, result, &ok);
     return ok;
 }
 

@@ -8,7 +8,7 @@ from string import Template
 from rb_dolfinx.kernel import bounds, ordering
 from rb_dolfinx.kernel.compiled.tables import GROUP, OPCODES, TILE
 
-_KERNEL = ("tables.c", "formulas.c", "algebra.c", "results.c")
+_KERNEL = ("tables.c", "formulas.c", "algebra.c", "quotient.c", "results.c")
 
 
 def kernel_source(lanes: int) -> str:

@@ -32,6 +32,7 @@ typedef int mask;
 #endif
 
 static const vec ZERO = {0};
+static const double TINY = $tiny;
 
 static inline mask is_finite(vec v) { return v * 0 == 0; }
 
@@ -101,7 +102,7 @@ typedef struct {
 } Layout;
 
 typedef struct {
-    int parameters, loads, guards, results;
+    int parameters, loads, oversampled, guards, results;
     double scale, interpolation_error;
     const double *limits;
     const Code *weights;

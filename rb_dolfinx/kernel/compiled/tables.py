@@ -138,6 +138,8 @@ class Task(Record):
     """What to compute at each point: a gradient or a bracket if it has their tables, or a tensor.
 
     Attributes:
+        loads: The order of its results. If the primal sum has more loads, they are a `Quotient`.
+        oversampled: The dimension of a cell that is oversampled, or 0.
         guards: How many of the last outputs of ``weights`` are guards.
         results: How many matrices of ``loads`` rows it gives.
         limits: For each parameter, the least value accepted, its range, and the greatest one.
@@ -145,6 +147,7 @@ class Task(Record):
 
     parameters: int
     loads: int
+    oversampled: int
     guards: int
     results: int
     scale: float

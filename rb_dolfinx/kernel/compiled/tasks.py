@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -58,6 +59,11 @@ class Tasks:
         pairs = zip(*bound.arrays(), strict=True)
         sides = [pack_residual(residuals, errors, self._position) for residuals, errors in pairs]
         return self._task(weights, results=2, sides=sides)
+
+    @cached_property
+    def load_bracket(self) -> Task:
+        """The same for the loads' energies, before any quotient is taken."""
+        return replace(self.bracket, loads=self._reduced.primal.border)
 
     def gradient(self, upper_ends: Mapping[str, float], *, by_orders: bool) -> Task:
         """The task that gives the slopes. The rule of orders is long, and seldom needed."""
@@ -115,7 +121,8 @@ class Tasks:
         starts = accumulate(map(int, lengths.values()), initial=0)
         return Task(
             parameters=len(self._names),
-            loads=loads,
+            loads=reduced.rows,
+            oversampled=reduced.oversampled * reduced.rows,
             guards=len(reduced.guards),
             results=results,
             scale=float(reduced.scale),

@@ -3,6 +3,7 @@
 ${tables}
 
 enum { ROWS = ${rows}, LOADS = ${loads}, ENTRIES = LOADS * LOADS, WORK = ${work} };
+enum { SYMMETRIC = ${symmetric} };
 
 /* Null where the model has no bracket. */
 static const Task *const tensor_task = ${tensor}, *const bracket_task = ${bracket};
@@ -21,7 +22,7 @@ long ${prefix}_evaluate(long n, const double *mu, double *tensor, double *lower)
     double work[WORK];
     for (long i = 0; i < n; i++) {
         const double *found = results_at(lower ? bracket_task : tensor_task, mu, i, work);
-        if (!found || (lower && !tensor_task->primal->symmetric)) return i + 1;
+        if (!found || (lower && !SYMMETRIC)) return i + 1;
         FOR(r, ROWS) FOR(c, ROWS) {
             *tensor++ = found[r * LOADS + c];
             if (lower) *lower++ = found[r * LOADS + c] - found[ENTRIES + r * LOADS + c];

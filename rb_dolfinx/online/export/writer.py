@@ -52,6 +52,7 @@ def export_model(path: PathLike, parts: ModelParts) -> None:
         "rows": kinematics.strains,
         "loads": kinematics.loads,
         "thermal": int(bool(kinematics.thermal)),
+        "symmetric": int(parts.reduced.symmetric),
         "work": work,
         "stack": 2 + 8 * work // 1000,
     }
@@ -114,7 +115,7 @@ def _descriptions(parts: ModelParts) -> dict[str, str]:
     remarks = [f"Its bracket is {'certified' if parts.training.certified else 'an estimate'}."]
     if parts.bracket_fault:
         remarks = ["Its stored bracket is false, so lower and bound must be null."]
-    elif not parts.reduced.primal.symmetric:
+    elif not parts.reduced.symmetric:
         remarks.append("It is not symmetric, so it has a bound, but lower must be null.")
     return {
         "physics": _comment(parts.kinematics.name),
