@@ -40,7 +40,7 @@ def write_model(path: PathLike, parts: ModelParts) -> None:
     cell, arrays = _packed(parts.fields.stored())
     header = {
         "format": FORMAT,
-        "version": VERSION if reduced.oversampled else 2,  # the oldest that can hold the model
+        "version": _oldest_version(reduced, cell),
         "physics": {key: getattr(kinematics, key) for key in ("name", "dim", "thermal", "section")},
         "symmetric": reduced.primal.symmetric,
         "parameters": dict(parts.ranges),
@@ -64,11 +64,17 @@ def write_model(path: PathLike, parts: ModelParts) -> None:
         archive.write_archive(file, header, arrays)
 
 
+def _oldest_version(reduced: ReducedProblem, cell: dict[str, Any] | None) -> int:
+    """The first version that can hold a model, so that older releases read what they can."""
+    new_cell = cell is not None and cell["boundary"] not in ("periodic", "mirror")
+    return 3 if reduced.oversampled or new_cell else 2
+
+
 def _packed(fields: StoredFields) -> tuple[dict[str, Any] | None, Arrays]:
     """The fields as an entry of the header, and arrays."""
     if fields is None:
         return None, {}
-    values = vars(fields)
+    values = {n: v for n, v in vars(fields).items() if n != "volume" or v is not None}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     cell = {n: to_text(v) if n in _FORMULAS else v for n, v in values.items() if n not in arrays}
     cell["kind"] = next(name for name, kind in _FIELDS.items() if type(fields) is kind)

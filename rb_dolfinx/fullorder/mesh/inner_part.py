@@ -90,6 +90,7 @@ def inner_fields(coefficient: Coefficient, fields: CellFields) -> CellFields:
         displacements=fields.displacements[:, used_points],
         law_rows=fields.law_rows[inner],
         boundary="periodic",
+        volume=coefficient.domain.lattice.volume / coefficient.inner_height,
     )
 
 
