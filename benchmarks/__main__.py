@@ -14,7 +14,17 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it imported first
 
 import dolfinx
 
-from benchmarks import compiled, exact, macro, offline, online, scans, stokes, voxel_stokes
+from benchmarks import (
+    compiled,
+    exact,
+    macro,
+    multiscale,
+    offline,
+    online,
+    scans,
+    stokes,
+    voxel_stokes,
+)
 
 GROUPS = {
     "pymor": online.against_pymor,
@@ -25,6 +35,7 @@ GROUPS = {
     "batches": online.large_batches,
     "solve": online.against_the_full_solve,
     "macro": macro.macro_solve,
+    "multiscale": multiscale.reduction,
     "training": offline.training,
     "scaling": offline.scaling,
     "exact": exact.solves,

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from rb_dolfinx.macro.localization import localize
     from rb_dolfinx.macro.problem import MacroProblem
     from rb_dolfinx.macro.reconstruction import reconstruct
+    from rb_dolfinx.multiscale.problem import MultiscaleProblem
     from rb_dolfinx.physics.conduction import Conduction
     from rb_dolfinx.physics.elasticity import Elasticity
     from rb_dolfinx.physics.orthotropic import Orthotropic, TransverselyIsotropic
@@ -53,6 +54,7 @@ __all__ = [
     "Isotropic",
     "MacroProblem",
     "Model",
+    "MultiscaleProblem",
     "Notice",
     "Orthotropic",
     "Result",
@@ -81,6 +83,7 @@ _LAZY = {
     "Elasticity": "physics.elasticity",
     "Isotropic": "physics.solids",
     "MacroProblem": "macro.problem",
+    "MultiscaleProblem": "multiscale.problem",
     "Orthotropic": "physics.orthotropic",
     "Stokes": "physics.stokes",
     "Stretch": "physics.stretch",

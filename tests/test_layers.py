@@ -12,7 +12,7 @@ import rb_dolfinx as rb
 PACKAGE = Path(rb.__file__).parent
 LAYERS = [
     *("core", "formulas", "kernel", "online", "files", "runtime", "cell"),
-    *("fullorder", "certificates", "training", "physics", "macro", "library"),
+    *("fullorder", "certificates", "training", "physics", "macro", "library", "multiscale"),
 ]
 # Names with an underscore that Python and DOLFINx offer for use.
 LIBRARIES_OWN = {"_replace", "_asdict", "_getframe", "_cpp_object"}
