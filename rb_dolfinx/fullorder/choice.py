@@ -96,7 +96,6 @@ def _voxel_obstacle(coefficient: Coefficient, options: Options | None, job: Job)
     training = job.training_tol is not None
     obstacles = {
         "its materials vary within a phase, or its shape does": not coefficient.by_phase,
-        "its boundary is uniform": coefficient.domain.boundary in ("dirichlet", "neumann"),
         "its elements are of degree 2": coefficient.degree > 1,
         "its materials are not symmetric": not coefficient.symmetric,
         "petsc_options are given": options is not None and options != {},
@@ -122,6 +121,9 @@ def _mesh_advantage(coefficient: Coefficient, job: Job) -> str | None:
     if job.training_tol is not None and job.training_tol < _TIGHTEST:
         return "orthonormal fluxes reach a tighter tolerance"
     contrast = _contrast(coefficient)
+    if domain.boundary == "neumann" and coefficient.kinematics.has_rotations:
+        assert domain.voxels is not None  # a slender box bends, of which the FFT knows nothing
+        contrast *= (domain.voxels.sides.max() / domain.voxels.sides.min()) ** 2
     if contrast > _HIGHEST_CONTRAST[domain.dim] or (domain.dim == 2 and domain.has_holes):
         return "the FFT would take many iterations"
     return None

@@ -31,9 +31,7 @@ class Lanes:
         """A C function for this width and precision. Collective."""
         real = "float" if self.real is np.float32 else "double"
         definitions = {"DIM": self.dim, "WIDTH": self.width, "REAL": real}
-        # `native` looks for files from its own folder.
-        files = tuple(f"../voxel_stokes/{part}" for part in ("lanes.h", file))
-        return native(self.comm, files, name, definitions)
+        return native(self.comm, __package__, ["lanes.h", file], name, definitions)
 
     def zeros(self, length: int) -> np.ndarray:
         return np.zeros((length, self.width), self.real)

@@ -59,6 +59,9 @@ class VoxelDiscretization:
         correctors = np.empty((len(self.loads), self.length))
         with solve_progress(self.comm, len(self.loads)) as watcher:
             for index, (state, mean) in enumerate(zip(self.loads, means, strict=True)):
+                if (relaxed := self.space.stress_free(state)) is not None:
+                    correctors[index] = relaxed
+                    continue
 
                 def allowed(gained: float, mean: float = mean) -> float:
                     return max(tol * (mean - gained), zero * mean)
@@ -69,7 +72,9 @@ class VoxelDiscretization:
                 correctors[index], load = found.solution, self.load_class.loads[index]
                 log(self.comm, "Load %d took %d iterations", load, found.iterations)
                 del found
-        return correctors, self.energies(field, correctors, self.loads)
+        stressed = self.loads[:, self.space.carried].any(axis=1)
+        energies = self.energies(field, correctors, self.loads)
+        return correctors, np.where(np.outer(stressed, stressed), energies, 0.0)
 
     def system(self, field: Field, solves: int) -> VoxelSystem:
         return self.space.system(self.space.material(field))
@@ -108,10 +113,12 @@ class VoxelDiscretization:
         assert self.coefficient.inverse is not None
         self._require_room_for_fluxes(len(self.loads), "An exact solve")
         space, field = self.space, self.coefficient.matrix.at(mu)
+        energies = self.energies(field, correctors, self.loads)
         return lower_bound(
             Splines(space, self.load_class),
             space.material(self.coefficient.inverse.at(mu)),
-            self.energies(field, correctors, self.loads).diagonal(),
+            energies.diagonal(),
+            energies @ self.loads,
             space.means(space.material(field)).diagonal(),
             self.round_off,
         )
@@ -151,12 +158,11 @@ class VoxelDiscretization:
         return settings, moments
 
     def fields(self, basis: Array) -> LazyFields:
-        join = partial(voxel_fields, self.coefficient, self.space.grid, self.load_class, basis)
+        join = partial(voxel_fields, self.space, basis)
         return LazyFields(join() if self.comm.size > 1 else join)
 
     def functions(self, mu: Values, correctors: Array) -> list[dolfinx.fem.Function]:
-        fields = voxel_fields(self.coefficient, self.space.grid, self.load_class, correctors)
-        return voxel_functions(self.coefficient.domain, fields)
+        return voxel_functions(self.coefficient.domain, voxel_fields(self.space, correctors))
 
 
 def voxel_discretizations(

@@ -5,34 +5,30 @@ from __future__ import annotations
 import dolfinx
 import numpy as np
 
-from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.core.arrays import Array
-from rb_dolfinx.fullorder.coefficient import Coefficient
-from rb_dolfinx.fullorder.voxels.grid import Grid
+from rb_dolfinx.fullorder.voxels.space import VoxelSpace
 from rb_dolfinx.online.fields import VoxelFields
 from rb_dolfinx.runtime.parallel import total
 from rb_dolfinx.runtime.sharing import joined_per_machine
 
 
-def voxel_fields(
-    coefficient: Coefficient, grid: Grid, load_class: LoadClass, basis: Array
-) -> VoxelFields:
+def voxel_fields(space: VoxelSpace, basis: Array) -> VoxelFields:
     """The fields of a basis, whole on every rank. Collective."""
-    domain, law = coefficient.domain, coefficient.law
+    domain, law, grid = space.coefficient.domain, space.coefficient.law, space.grid
     assert domain.voxels is not None
-    nodal = basis.reshape(len(basis), *grid.shape)
     # A node's weight is the number of solid voxels around it.
     solid = (grid.layers[..., : grid.nodes[-1]] != grid.void).astype(np.uint8)
     weights = solid[:-1] + solid[1:]
     for axis in range(1, grid.dim):
         weights += np.roll(weights, 1, axis)
-    sums = [[np.vdot(part, weights) for part in vector.swapaxes(0, 1)] for vector in nodal]
-    means = total(grid.comm, sums).reshape(-1, grid.components) / (2**grid.dim * domain.size)
-    if load_class.odd:  # the reflections give such a component a zero mean
-        means[:, np.any(load_class.odd, axis=1)] = 0
-    by_plane = np.moveaxis(nodal, (1, 2), (0, -1))
-    centred = np.subtract(by_plane, np.expand_dims(means, (*range(1, grid.dim),)), order="C")
+    # A component that is held on some face stays as it is.
+    free = ~np.any(space.load_class.odd or [[False]], axis=1)
+    centred = np.empty((len(grid.planes), len(basis), *grid.nodes[1:], grid.components))
+    for vector, out in zip(basis, centred.swapaxes(0, 1), strict=True):
+        nodal = space.stencil.field(vector).reshape(grid.shape)
+        sums = total(grid.comm, [np.vdot(part, weights) for part in nodal.swapaxes(0, 1)])
+        np.subtract(np.moveaxis(nodal, 1, -1), free * sums / (2**grid.dim * domain.size), out=out)
     return VoxelFields(
         regions=domain.voxels.regions,
         phases=np.array([*domain.fractions]),

@@ -153,8 +153,7 @@ class GeneratedFluxes:
             if self._heated.any() and inverse[:, strains:].any():
                 operator = np.zeros_like(inverse)
                 operator[:, strains:] = inverse[:, strains:, :strains] @ to_flux
-                stress = space.stencil.residual(space.stencil.table(operator), field, state)[1]
-                borders[term, self._heated] = stress[-1]
+                borders[term, self._heated] = space.mean_stress(operator, field, state)[-1]
         return FluxEntries(products, borders, magnitudes, self._contrasts * imbalance**2)
 
     def _pair(

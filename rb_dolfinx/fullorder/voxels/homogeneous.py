@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rb_dolfinx.cell.boundary import LoadClass
-from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.arrays import EPSILON, Array
 from rb_dolfinx.core.compiler import vector_lanes
 from rb_dolfinx.fullorder.voxels.grid import Grid, split_evenly
 from rb_dolfinx.fullorder.voxels.native import Structure, aligned_zeros, native
@@ -31,11 +31,14 @@ class Homogeneous:
     Args:
         kinds: The transform of each component along each axis.
         aligned: Which entries of a material keep their sign under every reflection.
+        coupled: Whether the kinds make the coupling of the components diagonal too. Otherwise it
+            is left out.
 
     Attributes:
         scale: The operator's unit of stiffness. It solves with its own matrix over this.
-        least: The least eigenvalue of any phase, relative to its material.
-        most: The largest.
+        least: The least eigenvalue of any phase, relative to its material. With no coupling it
+            holds for fields that vanish on the faces.
+        most: The largest, of the coupled material.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class Homogeneous:
         material: Array,
         shares: Array,
         aligned: np.ndarray,
+        coupled: bool = True,
     ) -> None:
         self._grid, used = grid, measure.any(axis=1)
         blocks = material[:, used][:, :, used]
@@ -56,6 +60,9 @@ class Homogeneous:
         self.least, self.most = float(ratios.min()), float(ratios.max())
         by_node = measure[used] / np.tile(grid.spacing, grid.components)
         stiffness = by_node.T @ typical @ by_node
+        if not coupled:
+            self.least *= _korn_share(stiffness, grid.dim)
+            stiffness = np.diag(stiffness.diagonal())
         self.scale = float(stiffness.max()) / math.prod(grid.counts)
 
         condition = self.most / self.least * max(1.0, float(np.linalg.cond(typical)) / 10)
@@ -98,7 +105,7 @@ class Homogeneous:
             "ZIP_HIGH": ", ".join(map(str, lanes[1])),
         }
         self._descend, self._divide, self._turn = (
-            native(grid.comm, ("transform.c", "homogeneous.c"), name, definitions)
+            native(grid.comm, __package__, ["transform.c", "homogeneous.c"], name, definitions)
             for name in ("descend", "divide", "turn")
         )
 
@@ -137,6 +144,20 @@ def transform_kinds(kinematics: Kinematics, load_class: LoadClass) -> np.ndarray
     if load_class.odd:
         return np.where(load_class.odd, _SINE, _COSINE)
     return np.where(kinematics.component_signs < 0, _TURNED_HARTLEY, _HARTLEY)
+
+
+def _korn_share(stiffness: Array, dim: int) -> float:
+    """The least share of its diagonal's energy that a stiffness gives a field held on the faces.
+
+    There ∫ ∂_j u_i ∂_i u_j = ∫ ∂_i u_i ∂_j u_j, so any part of one coupling may go to the other.
+    """
+    move = np.zeros_like(stiffness)
+    for i, j in itertools.permutations(range(dim), 2):
+        shear = stiffness[i * dim + j, j * dim + i]
+        move[i * dim + j, j * dim + i], move[i * dim + i, j * dim + j] = -shear, shear
+    roots, parts = np.sqrt(stiffness.diagonal()), 0.8 ** np.arange(150)
+    moved = (stiffness + np.multiply.outer(parts, move)) / np.outer(roots, roots)
+    return max(float(np.linalg.eigvalsh(moved)[:, 0].max()), EPSILON)
 
 
 def _axis(grid: Grid, axis: int, real: np.dtype) -> list[Any]:

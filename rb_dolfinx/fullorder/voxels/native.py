@@ -1,4 +1,4 @@
-"""The C files of this package, specialized by a few definitions, as functions of arrays."""
+"""The C files of a package, specialized by a few definitions, as functions of arrays."""
 
 from __future__ import annotations
 
@@ -23,19 +23,28 @@ typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
 
 
 @functools.cache
-def _library(files: tuple[str, ...], definitions: tuple[tuple[str, object], ...]) -> ctypes.CDLL:
+def _library(
+    package: str, files: tuple[str, ...], definitions: tuple[tuple[str, object], ...]
+) -> ctypes.CDLL:
     header = "".join(f"#define {name} {value}\n" for name, value in definitions)
-    texts = [(resources.files(__package__) / file).read_text("utf-8") for file in files]
+    texts = [(resources.files(package) / file).read_text("utf-8") for file in files]
     return compiled_library("".join([header, _PRELUDE, *texts]))
 
 
 def native(
-    comm: MPI.Comm, files: str | tuple[str, ...], name: str, definitions: Mapping[str, object]
+    comm: MPI.Comm,
+    package: str,
+    files: Sequence[str],
+    name: str,
+    definitions: Mapping[str, object],
 ) -> Callable[..., float]:
-    """A C function of contiguous arrays, null pointers, doubles and longs. Collective."""
-    files = (files,) if isinstance(files, str) else files
+    """A C function of contiguous arrays, null pointers, doubles and longs. Collective.
+
+    The ``files`` of the ``package`` are compiled as one, in their order.
+    """
     with together(comm):
-        function = _library(files, (("LANES", vector_lanes()), *definitions.items()))[name]
+        defined = ("LANES", vector_lanes()), *definitions.items()
+        function = _library(package, tuple(files), defined)[name]
     function.restype = ctypes.c_double
     return lambda *arguments: function(*map(_converted, arguments))
 

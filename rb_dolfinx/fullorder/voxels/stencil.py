@@ -57,7 +57,7 @@ class Stencil:
             "PERIODIC(X)": listed(False),
             "UNIFORM(X)": listed(True),
         }
-        self._apply = native(grid.comm, "stencil.c", "apply", definitions)
+        self._apply = native(grid.comm, __package__, ["stencil.c"], "apply", definitions)
         self._work = aligned_zeros(
             12 * grid.components * (grid.layers.shape[-1] + 2 * vector_lanes())
         )
@@ -76,9 +76,21 @@ class Stencil:
 
     def residual(self, table: Array, vector: Array, state: Array) -> tuple[Array, Array]:
         """The divergence of the stress of a vector plus a uniform state, and that stress's mean."""
-        out, sums = np.empty(self.grid.length), np.zeros(len(self._from_state))
-        self._run(table, vector, self._from_state @ state, out, sums)
-        return out, total(self.grid.comm, sums) @ self._from_state
+        out = np.empty(self.grid.length)
+        return out, self.loaded(table, vector, state, out)[1]
+
+    def make_consistent(self, load: Array) -> None:
+        """Take from a load the round-off along those modes that the preconditioner would keep."""
+
+    def field(self, vector: Array) -> Array:
+        """The nodal values that a vector stands for."""
+        return vector
+
+    def loaded(self, table: Array, vector: Array, state: Array, out: Array) -> tuple[float, Array]:
+        """Write the divergence of `residual`. Returns this rank's energy, and the mean stress."""
+        sums = np.zeros(len(self._from_state))
+        energy = self._run(table, vector, self._from_state @ state, out, sums)
+        return energy, total(self.grid.comm, sums) @ self._from_state
 
     def _run(
         self, table: Array, vector: Array, uniform: Array | None, out: Array, sums: Array | None

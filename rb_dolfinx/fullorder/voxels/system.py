@@ -19,7 +19,9 @@ from rb_dolfinx.runtime.parallel import largest
 _MAX_ITERATIONS = 50_000
 # An energy below this share of a unit state's is the round-off of the load.
 _NOISE = 1e-27
-_ADVICE = "Ask for a looser tol; or solve on the mesh, with petsc_options={'pc_type': 'lu'}."
+_ADVICE = "Ask for a looser tol; or {}solve on the mesh, with petsc_options={{'pc_type': 'lu'}}."
+# The mesh has no exact bracket in elasticity.
+_NOT_EXACT = 'do without certificate="exact" and '
 
 
 class Descent(NamedTuple):
@@ -37,10 +39,10 @@ class VoxelSystem:
     Void has no stiffness. Islands and hinges need no care, since the equations stay consistent.
 
     Args:
-        has_holes: Whether the phases' own eigenvalues say nothing of the least one of K.
         unit_energy: The least energy of a unit state.
-        anisotropy: How much stiffer a voxel is along one axis than along another. Around holes,
-            that brings plateaus which the estimate of the error must not take for the end.
+        caution: None if the phases' own eigenvalues bound the least one of K. They do not around
+            holes, or in a free box that can bend. Then the error is estimated, and this margin
+            keeps a plateau from being taken for the end.
     """
 
     direct = False
@@ -50,13 +52,13 @@ class VoxelSystem:
         stencil: Stencil,
         inverse: Homogeneous,
         material: Array,
-        has_holes: bool,
         unit_energy: float,
-        anisotropy: float,
+        caution: float | None,
     ) -> None:
         self.table, self.inverse = stencil.table(material), inverse
-        self._stencil, self._comm, self._has_holes = stencil, stencil.grid.comm, has_holes
-        self._noise, self._caution = _NOISE * unit_energy, anisotropy if has_holes else 1.0
+        self._stencil, self._comm, self._bounded = stencil, stencil.grid.comm, not caution
+        self._noise, self._caution = _NOISE * unit_energy, caution or 1.0
+        self._advice = _ADVICE.format(_NOT_EXACT if stencil.grid.components > 1 else "")
 
     def apply(self, vector: Array, adjoint: bool = False) -> Array:
         image = np.empty(len(vector))
@@ -72,10 +74,10 @@ class VoxelSystem:
         return self.minimize(load.copy(), lambda energy: rtol**2 * energy).solution
 
     def dual_norm(self, load: Array) -> float:
-        """√(load · K⁻¹ load), from above. With holes that rests on an estimate, and is doubled."""
-        share = 0.1 if self._has_holes else 1.0
+        """√(load · K⁻¹ load), from above. Where that rests on an estimate, it is doubled."""
+        share = 1.0 if self._bounded else 0.1
         found = self.minimize(load.copy(), lambda energy: share * energy)
-        return (2 if self._has_holes else 1.01) * math.sqrt(found.energy + found.remaining)
+        return (1.01 if self._bounded else 2) * math.sqrt(found.energy + found.remaining)
 
     def minimize(
         self,
@@ -90,6 +92,7 @@ class VoxelSystem:
             watch: Is told the error's energy and the allowed one, after each iteration.
         """
         inverse, solution = self.inverse, aligned_zeros(len(residual))
+        self._stencil.make_consistent(residual)
         size = float(largest(self._comm, [residual.max(initial=0), -residual.min(initial=0)]))
         if not np.isfinite(size):
             raise SolverError("A load on the voxels is not finite. Check the materials' units.")
@@ -100,10 +103,10 @@ class VoxelSystem:
         table, unit = self.table / stiffness, size**2 / stiffness
         residual /= size
         image, direction = aligned_zeros(len(residual)), aligned_zeros(len(residual))
-        spectrum, error = inverse.new_spectrum(), _Error(self._has_holes)
+        spectrum, error = inverse.new_spectrum(), _Error(self._bounded)
         step, keep, gain, extent = 0.0, 0.0, 1.0, 0.0
         product = inverse.descend(step, image, residual, gain, spectrum)
-        remaining = product * (1e3 if self._has_holes else 1.1)
+        remaining = product * (1.1 if self._bounded else 1e3)
 
         while unit * remaining > (
             target := max(allowed(unit * error.gained) / self._caution, self._noise)
@@ -111,9 +114,8 @@ class VoxelSystem:
             if watch:
                 watch(unit * remaining, target)
             if len(error.gains) == _MAX_ITERATIONS or not np.isfinite(remaining):
-                raise SolverError(
-                    f"The voxel solver did not converge in {len(error.gains):,} steps. {_ADVICE}"
-                )
+                steps = f"{len(error.gains):,} steps"
+                raise SolverError(f"The voxel solver did not converge in {steps}. {self._advice}")
             inverse.turn(step, keep, gain, spectrum, direction, solution)
             curvature, extent = (
                 self._stencil.product(table, direction, image),
@@ -121,7 +123,7 @@ class VoxelSystem:
             )
             if curvature <= 1e-13 * extent:  # a mode with no energy, which only round-off excites
                 if unit * error.least_product > 1e6 * self._noise:
-                    raise SolverError(f"The voxel solver broke down. {_ADVICE}")
+                    raise SolverError(f"The voxel solver broke down. {self._advice}")
                 step = 0.0
                 break
             step, previous, gain = product / curvature, product, product**-0.5
@@ -138,15 +140,14 @@ class VoxelSystem:
 class _Error:
     """The energy of the error, from the coefficients of conjugate gradients.
 
-    Without holes no eigenvalue is below 1, and Gauss–Radau quadrature bounds the error (Meurant
-    and Tichý, 2013). Holes bring small eigenvalues that no formula bounds, so the energy that
-    recent iterations gained is extrapolated too.
+    If the eigenvalues are ``bounded`` below by 1, Gauss–Radau quadrature bounds the error (Meurant
+    and Tichý, 2013). Otherwise the energy that recent iterations gained is extrapolated too.
     """
 
-    def __init__(self, has_holes: bool) -> None:
+    def __init__(self, bounded: bool) -> None:
         self.gains: list[float] = []
         self.least_product = 0.0
-        self.gained, self._radau, self._has_holes = 0.0, 1 / 0.9, has_holes
+        self.gained, self._radau, self._bounded = 0.0, 1 / 0.9, bounded
 
     def after(self, step: float, product: float, keep: float) -> float:
         """The estimate after a step, from r · z before it and that product's ratio."""
@@ -154,10 +155,10 @@ class _Error:
         self.gains.append(step * product)
         self.gained += self.gains[-1]
         excess = self._radau - step
-        usable = excess > 0 and not self._has_holes
+        usable = excess > 0 and self._bounded
         self._radau = excess / (0.9 * excess + keep) if usable else 1 / 0.9
         bound = self._radau * keep * product
-        if not self._has_holes or bound < 1e-12 * self.gains[-1]:
+        if self._bounded or bound < 1e-12 * self.gains[-1]:
             return bound
         # These margins kept the error within tol on crops of a scan and on random porous fields.
         window = max(2, len(self.gains) // 4)

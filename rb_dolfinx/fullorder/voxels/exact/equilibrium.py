@@ -10,6 +10,7 @@ import numpy as np
 
 from rb_dolfinx.core.arrays import EPSILON, Array
 from rb_dolfinx.core.errors import SolverError
+from rb_dolfinx.fullorder.voxels.exact.faces import free_box_constant
 from rb_dolfinx.fullorder.voxels.exact.laplacian import MirrorLaplacian, PeriodicLaplacian
 from rb_dolfinx.fullorder.voxels.exact.splines import ESTIMATE_ADVICE, Splines
 from rb_dolfinx.runtime.logs import log
@@ -63,18 +64,26 @@ class Equilibrium:
             else MirrorLaplacian(splines.potentials, uniform, contrast)
         )
 
-    def best_flux(self, strain: Array, upper: float, resolution: float) -> tuple[Array, float]:
+    def best_flux(
+        self, strain: Array, stress: Array, upper: float, resolution: float
+    ) -> tuple[Array, float]:
         """A multiple of a nearly balanced flux, and about the gap that it leaves below ``upper``.
 
         It maximizes 2 ⟨s · strain⟩ - ⟨s · compliance s⟩ by projected conjugate gradients, until
-        that no longer narrows the gap, or the gap is below ``resolution``.
+        that no longer narrows the gap, or the gap is below ``resolution``. Uniform tractions are
+        not varied, but taken from the mean ``stress``.
         """
         splines, size = self._splines, float(np.abs(strain).max())
         scale = self.unit / size / size
         gap, resolution = upper * scale, resolution * scale
-        flux, direction = np.zeros(splines.fluxes.length), np.zeros(splines.fluxes.length)
-        slope, previous, drift = splines.load(strain / size), math.inf, 0.0
-        for step in range(_MAX_STEPS):
+        slope, previous, drift, first = splines.load(strain / size), math.inf, 0.0, 0
+        if (flux := splines.driven(stress * (self.unit / size))) is None:
+            flux = np.zeros(splines.fluxes.length)
+        else:
+            drift, first = self._worthwhile * max(1e-2 * gap, resolution) / 2, 1
+            gap -= self._carry(flux, slope, drift)
+        direction = np.zeros(splines.fluxes.length)
+        for step in range(first, _MAX_STEPS):
             # The first step leaves a gap that is not known yet.
             enough = self._worthwhile * max(gap if step else 1e-2 * gap, resolution)
             # Loose projections let the flux drift, which matters once the gap is as small.
@@ -101,10 +110,11 @@ class Equilibrium:
             width = max(gap, resolution)
             if not restart and gain <= self._worthwhile * width and drift <= width / 4:
                 break
-        return flux, max(gap, resolution) / scale
+        return flux, min(max(gap, resolution) / scale, upper)
 
     def balance(self, flux: Array, aim: float) -> float:
         """Project a flux in place until its `distance` is below an aim or stalls; return it."""
+        self._splines.fluxes.fill(flux)
         splines, norm = self._splines, self._norm(flux)
         residual, distance = splines.imbalance(flux), math.inf
         if self._norm(residual) <= 4 * aim:  # otherwise it cannot be close enough
@@ -126,21 +136,41 @@ class Equilibrium:
             raise SolverError("A flux on the voxels is not finite. Check the materials' units.")
         return distance
 
+    def _carry(self, flux: Array, slope: Array, drift: float) -> float:
+        """The first step, from a flux with nothing but its tractions. Returns what that gains."""
+        splines = self._splines
+        splines.respond(self.stiffness, slope, 1.0, flux)
+        potential = self._correct(
+            splines.imbalance(flux), partial(_constant, drift), self._norm(flux), flux
+        )
+        image = splines.image(self._compliance, flux)
+        gain = 2 * splines.work(flux, slope) - splines.work(flux, image)
+        splines.add_strain(-1.0, splines.fluxes.shares, potential, slope)
+        splines.combine(-1, image, 1, slope)
+        return float(gain)
+
     def _correct(
         self, residual: Array, allowed: Callable[[float], float], norm: float, to: Array
-    ) -> None:
-        """Add the lumped flux that cancels the residual of a flux of some norm."""
+    ) -> Array:
+        """Add the lumped flux that cancels the residual of a flux, and return its potential."""
         potential = self._solve(residual, allowed, _NOISE * norm**2)[0]
         self._splines.add_strain(-1.0, self.stiffness, potential, to)
         self._splines.fluxes.fill(to)
+        return potential
 
     def _distance(self, residual: Array, norm: float) -> float:
         """A bound on √⟨δ · δ⟩ for some δ in the solid whose imbalance is the residual."""
+        return self._splines.fluxes.magnification * self._least_change(residual, norm)
+
+    def _least_change(self, residual: Array, norm: float) -> float:
+        """The same for the coefficients of δ."""
         splines, grid = self._splines, self._splines.grid
         rounding = 16 * EPSILON * norm
         if splines.has_holes and grid.components == 1:
             drained = splines.forest.drained(residual.reshape(grid.shape)[:, 0])
             return 1.01 * drained / math.sqrt(splines.count) + splines.forest.gain * rounding
+        if splines.load_class.uniform_traction and grid.components > 1:
+            return free_box_constant(grid.counts) * (self._norm(residual) + rounding)
         period = max(2, max(grid.counts) * (1 if grid.periodic else 2))
         poincare = 1 / math.sin(math.pi / period)
         bound = poincare * (self._norm(residual) + rounding)

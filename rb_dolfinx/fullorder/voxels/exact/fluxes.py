@@ -59,10 +59,12 @@ class SplineFluxes:
         upper = self._full.discretization.energies(field, snapshot.corrector[None], state)[0, 0]
         inverse = space.material(self._affine.at(snapshot.mu))
         strain = splines.strains(inverse)[load]
-        if upper <= CLOSED * space.means(space.material(field))[load, load] or not strain.any():
+        material = space.material(field)
+        if upper <= CLOSED * space.means(material)[load, load] or not strain.any():
             return {}
+        stress = space.mean_stress(material, snapshot.corrector, state[0])
         equilibrium = Equilibrium(splines, splines.compliance(inverse))
-        flux = equilibrium.best_flux(strain, upper, _SHARE * self._tol * upper)[0]
+        flux = equilibrium.best_flux(strain, stress, upper, _SHARE * self._tol * upper)[0]
         # What little is left drains through this point's stiff phases, not the reference's.
         equilibrium.balance(flux, 1e-3 * math.sqrt(self._tol * splines.work(flux, flux)))
         del equilibrium
@@ -74,7 +76,9 @@ class SplineFluxes:
         fluxes = self._splines.fluxes
         flux = np.zeros(fluxes.length)
         fluxes.owned(flux)[:] = record["fluxes"].reshape(fluxes.owned(flux).shape)
-        flux[self._reference.stiffness == 0] = 0
+        held = self._reference.stiffness == 0
+        held[fluxes.driven] = False
+        flux[held] = 0
         fluxes.fill(flux)
         return self._record(flux)
 

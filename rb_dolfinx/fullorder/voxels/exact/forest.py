@@ -21,7 +21,9 @@ class Forest:
     """
 
     def __init__(self, grid: Grid, regions: np.ndarray, odd: Parity) -> None:
-        grow, self._drain = (native(grid.comm, "exact/forest.c", f, {}) for f in ("grow", "drain"))
+        grow, self._drain = (
+            native(grid.comm, __package__, ["forest.c"], name, {}) for name in ("grow", "drain")
+        )
         self._grid, self._order, self._parents = grid, np.empty(0, np.int64), np.empty(0, np.int64)
         if grid.comm.rank == 0:
             states = (regions < grid.void).astype(np.uint8)

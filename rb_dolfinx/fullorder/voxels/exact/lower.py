@@ -26,13 +26,14 @@ def spectral_bound(compliance: Array) -> Array:
 
 
 def lower_bound(
-    splines: Splines, inverse: Array, upper: Array, means: Array, round_off: float
+    splines: Splines, inverse: Array, upper: Array, stresses: Array, means: Array, round_off: float
 ) -> Array:
     """The complementary energy of one flux for each load, as a matrix.
 
     Args:
         inverse: Each phase's compliance, bordered by minus its expansion.
         upper: An upper bound of each load's energy, which tells how far to solve.
+        stresses: About each load's mean stress.
         means: Each load's energy with no corrector.
     """
     compliance, strains, count = splines.compliance(inverse), splines.strains(inverse), len(means)
@@ -42,7 +43,9 @@ def lower_bound(
     equilibrium = Equilibrium(splines, compliance)
     gaps, fluxes = np.zeros(count), []
     for k in loads:
-        flux, gaps[k] = equilibrium.best_flux(strains[k], upper[k], _RESOLUTION * upper[k])
+        flux, gaps[k] = equilibrium.best_flux(
+            strains[k], stresses[k], upper[k], _RESOLUTION * upper[k]
+        )
         fluxes.append(flux)
     weight = max(_SHARE / count * (gaps[means > 0] / means[means > 0]).min(), _LEAST_WEIGHT)
 

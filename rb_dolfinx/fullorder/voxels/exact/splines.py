@@ -8,10 +8,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.ndimage
 
 from rb_dolfinx.cell.boundary import LoadClass
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.coefficient import Coefficient
+from rb_dolfinx.fullorder.voxels.exact.faces import DrivenFluxes, OpenStresses
 from rb_dolfinx.fullorder.voxels.exact.forest import Forest
 from rb_dolfinx.fullorder.voxels.exact.staggering import Staggering
 from rb_dolfinx.fullorder.voxels.native import native
@@ -38,6 +40,9 @@ def spline_obstacle(coefficient: Coefficient) -> str | None:
     reason = coefficient.inverse_obstacle
     if not coefficient.measure.any(axis=1).all():
         reason = "its splines lack the stresses of a generalized plane strain"
+    domain = coefficient.domain
+    if domain.boundary == "neumann" and domain.has_holes and coefficient.kinematics.has_rotations:
+        reason = 'with boundary="neumann", its splines may not carry a traction around holes'
     return reason and f"{reason}. {ESTIMATE_ADVICE}"
 
 
@@ -66,7 +71,16 @@ class Splines:
         self.slots = coefficient.measure.argmax(axis=0).reshape(grid.components, grid.dim)
         carried, along = np.divmod(coefficient.measure.argmax(axis=1), grid.dim)
         self.potentials = Staggering(grid, own, odd)
-        self.fluxes = Staggering(grid, own[carried] + axes[along], odd[carried] ^ (axes[along] > 0))
+        degrees = own[carried] + axes[along]
+        if load_class.uniform_traction:
+            through = space.carried[: len(degrees)]
+            if self.has_holes and through.sum() == 1:  # two whole pairs of faces join each other
+                through = through & _joins(self._regions < grid.void, int(through.argmax()))
+            self.fluxes: Staggering = DrivenFluxes(grid, degrees, through)
+        elif grid.components > 1 and odd.all():
+            self.fluxes = OpenStresses(grid, degrees, self.slots)
+        else:
+            self.fluxes = Staggering(grid, degrees, odd[carried] ^ (axes[along] > 0))
         # The Piola transform, which keeps the divergence zero.
         self._stretch = ((grid.spacing / grid.spacing.max()) ** self.fluxes.degrees).prod(axis=1)
 
@@ -91,7 +105,7 @@ class Splines:
         )
         definitions = {"DIM": grid.dim, "COMPONENTS": grid.components}
         self._kernels: dict[str, Callable[..., float]] = {
-            name: native(self.comm, "exact/splines.c", name, definitions)
+            name: native(self.comm, __package__, ["splines.c"], name, definitions)
             for name in ("add_strain", "imbalance", "apply", "respond", "combine", "integrate")
         }
 
@@ -110,6 +124,14 @@ class Splines:
         count = len(self._stretch)
         thermal = np.einsum("lt,pst->lps", self._loads[:, count:], inverse[:, :count, count:])
         return (uniform * self._loads[:, None, :count] + thermal) * self._stretch
+
+    def driven(self, stress: Array) -> Array | None:
+        """The flux with the tractions of a uniform stress and nothing else, if they drive it."""
+        if not isinstance(self.fluxes, DrivenFluxes):
+            return None
+        flux = np.zeros(self.fluxes.length)
+        self.fluxes.drive(stress[: len(self._stretch)] / self._stretch, flux)
+        return flux
 
     def image(self, compliance: Array, flux: Array) -> Array:
         """The load of a flux's strain."""
@@ -131,7 +153,7 @@ class Splines:
         return abs(float(self.work(flux, self.image(diagonal, flux))))
 
     def lumped(self, compliance: Array) -> np.ndarray:
-        """One over each spline's mean compliance. It is zero for those that touch a hole."""
+        """One over each spline's mean compliance. It is zero if driven, or touching a hole."""
         stiffness = np.empty(self.fluxes.shape, np.float32)
         for component, degrees in enumerate(self.fluxes.degrees):
             mean = np.r_[compliance[:, component, component], np.inf][self._labels]
@@ -140,7 +162,7 @@ class Splines:
                 mean = sum(part * np.roll(mean, offset, axis) for offset, part in parts)
             stiffness[component] = 1 / mean
         flat = stiffness.ravel()
-        flat[self.fluxes.shares == 0] = 0
+        flat[self.fluxes.shares == 0] = flat[self.fluxes.driven] = 0
         self.fluxes.fill(flat, signed=False)
         return flat
 
@@ -188,6 +210,12 @@ class Splines:
         )
         self.fluxes.fold(out)
         return out
+
+
+def _joins(solid: np.ndarray, axis: int) -> bool:
+    """Whether a path through the voxels' faces joins the two whole faces of an axis."""
+    pieces = np.moveaxis(scipy.ndimage.label(solid)[0], axis, 0)
+    return bool(pieces[0].flat[0] == pieces[-1].flat[0])
 
 
 def _continued(indices: np.ndarray, count: int, periodic: bool) -> np.ndarray:

@@ -24,7 +24,11 @@ class Staggering:
     Attributes:
         shape: The components, and this rank's nodes with their ghosts.
         shares: How much of each spline lies in the sample; zero for ghosts and for held nodes.
+        driven: The coefficients that a uniform traction sets, and no projection changes.
+        magnification: A bound on a field's norm in the sample, over that of its coefficients.
     """
+
+    magnification = 1.0
 
     def __init__(self, grid: Grid, degrees: np.ndarray, odd: np.ndarray) -> None:
         self.grid, self.degrees, self.odd = grid, degrees, odd
@@ -54,14 +58,14 @@ class Staggering:
                     ghost, source = (face, face - 1) if last else (0, 1)
                     shares[*line, ghost] = 0
                 self._ghosts[axis].append(((*line, ghost), (*line, source), sign))
-        self.shares = shares.ravel()
+        self.shares, self.driven = shares.ravel(), np.empty(0, np.intp)
 
     def owned(self, values: np.ndarray) -> np.ndarray:
         """A view without the ghosts, of shape ``(planes, components, ...)``."""
         return values.reshape(self.shape)[:, *(slice(1, -1),) * self.grid.dim].swapaxes(0, 1)
 
     def fill(self, field: np.ndarray, *, signed: bool = True) -> None:
-        """Set the ghosts of a field. Collective."""
+        """Set the ghosts of a field, or of a stiffness if not ``signed``. Collective."""
         values = field.reshape(self.shape)
         for axis in reversed(range(self.grid.dim)):
             if not axis and self.grid.comm.size > 1:
