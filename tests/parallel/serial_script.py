@@ -33,7 +33,8 @@ def partitioned(mesh, owner):
     ranks = (owner(points[cells].mean(axis=1)) % comm.size).astype(np.int32)
     if comm.rank:
         cells, points, ranks = cells[:0], points[:0], ranks[:0]
-    graph = dolfinx.graph.adjacencylist(ranks[:, None])._cpp_object
+    graph = dolfinx.graph.adjacencylist(ranks[:, None])
+    graph = getattr(graph, "_cpp_object", graph)  # DOLFINx 0.9 has no wrapper
     element = mesh.ufl_domain().ufl_coordinate_element()
     return dolfinx.mesh.create_mesh(comm, cells, x=points, e=element, partitioner=lambda *_: graph)
 
