@@ -7,6 +7,9 @@ from rb_dolfinx.runtime.requirements import require_fem
 
 require_fem()
 
-from rb_dolfinx.runtime.threads import share_cores  # noqa: E402  (needs what was just checked)
+# These need what was just checked.
+from rb_dolfinx.runtime.compat import show_warnings  # noqa: E402
+from rb_dolfinx.runtime.threads import share_cores  # noqa: E402
 
+show_warnings()
 share_cores()

@@ -7,6 +7,7 @@ takes no communicator.
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import basix
@@ -17,6 +18,12 @@ import numpy as np
 from rb_dolfinx.core.arrays import Array
 
 _VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))
+
+
+def show_warnings() -> None:
+    """Importing FFCx 0.9 sends all warnings to the log, where they are lost unless it is set up."""
+    if _VERSION < (0, 10) and not logging.root.handlers:
+        logging.captureWarnings(False)
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

@@ -1,6 +1,8 @@
 """One module knows how the releases of DOLFINx differ, and hides that from the others."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -82,3 +84,12 @@ def test_an_expression_keeps_the_axes_of_cells_points_and_values(count):
 def test_a_basis_is_tabulated_at_no_point():
     values, gradients = tabulate("hexahedron", 2, np.empty((0, 3)))
     assert (values.shape, gradients.shape) == ((0, 27), (0, 27, 3))
+
+
+def test_a_notice_reaches_the_terminal():
+    program = (
+        "import rb_dolfinx as rb\n"
+        "rb.Conduction(rb.Cell.from_voxels([[0, 0]] * 2), {0: 1}, parameters={'unused': (1, 2)})"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0 and "Notice" in done.stderr, done.stderr
