@@ -36,6 +36,10 @@ def pores():
     return rb.Stokes(cell, fluid=0, viscosity="k", parameters=RANGES, shape=shape)
 
 
+def oversampled():
+    return rb.library.window("2 + x0 * x1", h=0.5, n=2, boundary="dirichlet", oversampling=2)
+
+
 # The problem behind each model file. All were trained to 1e-3, and the scan with no matrix.
 MODELS = {
     "v1-thermal": composite,
@@ -46,6 +50,7 @@ MODELS = {
     "v2-stretched": lambda: composite(shape=rb.Stretch([[1, "k / 4"], [0, 1]])),
     "v2-scan": scan,
     "v2-stokes": pores,
+    "v3-oversampled": oversampled,
 }
 # The problem and the certificate behind each checkpoint, and the size at which it ends.
 CHECKPOINTS = {

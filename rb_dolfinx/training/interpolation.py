@@ -9,7 +9,9 @@ energy: they have different units, and the last two must vanish exactly where th
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
@@ -27,6 +29,7 @@ MAX_TERMS = 200
 _TRAINING_POINTS = 500
 _TRAINING_ENTRIES = 8000
 _ROUNDS = 8
+_BLOCK = 2**14
 # An interpolation that ends with a larger error than this is of no use.
 _USELESS = 1e-2
 
@@ -124,25 +127,21 @@ class _Region:
 
     def _greedy(self, points: Array, sites: Array, tol: float) -> _Choice:
         """Gaussian elimination with complete pivoting on the relative residual."""
-        values, weights = self._evaluate(points, sites)
-        residual = np.asfortranarray(values.reshape(len(points), -1).T)
-        weights = weights.reshape(len(points), -1).T * np.sqrt(len(self._entries))
+        used = np.flatnonzero([entry is not ZERO for entry in self._entries])
+        residual, weights = (
+            np.take(a, used, axis=2).reshape(len(points), -1) for a in self._evaluate(points, sites)
+        )
+        weights *= np.sqrt(len(self._entries))
         picks: list[tuple[int, int]] = []
-        while len(picks) < MAX_TERMS:
-            relative = np.abs(residual * weights).T
-            point, place = np.unravel_index(relative.argmax(), relative.shape)
-            if relative[point, place] <= tol:
+        for error, point, place in islice(_pivots(residual, weights), MAX_TERMS):
+            if error <= tol:
                 break
             if 8 <= len(picks) < 16:  # one site may see the jump only at an end of its line
-                self._refuse_jump(points, int(point), sites[place // len(self._entries)])
-            picks.append((int(point), int(place)))
-            column, row = residual[:, point].copy(), residual[place].copy()
-            residual = scipy.linalg.blas.dger(
-                -1 / row[point], column, row, a=residual, overwrite_a=1
-            )
+                self._refuse_jump(points, point, sites[place // len(used)])
+            picks.append((point, place))
         chosen, places = np.array(picks, int).reshape(-1, 2).T
-        site, entry = np.divmod(places, len(self._entries))
-        return _Choice(points[chosen], sites[site], entry)
+        site, entry = np.divmod(places, len(used))
+        return _Choice(points[chosen], sites[site], used[entry])
 
     def _terms(self, choice: _Choice) -> tuple[list[Formula], Array]:
         """The weights, and the fields on all sites that are 1 at one pick and 0 at the rest."""
@@ -205,6 +204,28 @@ class _Region:
         """This rank's share of about ``count`` random sites."""
         share = count * len(self._sites) / self._comm.allreduce(len(self._sites))
         return self._random.permutation(len(self._sites))[: int(np.ceil(share))]
+
+
+def _pivots(matrix: Array, weights: Array) -> Iterator[tuple[float, int, int]]:
+    """The weighted size, row and column of each pivot, as elimination overwrites the matrix.
+
+    One pass updates a block of rows and searches it, while it is in the cache.
+    """
+    height, pivot_row, factors = max(1, _BLOCK // matrix.shape[1]), None, np.empty(0)
+    while True:
+        sizes, places = [], []
+        for start in range(0, len(matrix), height):
+            rows = slice(start, start + height)
+            if pivot_row is not None:
+                scipy.linalg.blas.dger(-1, pivot_row, factors[rows], a=matrix[rows].T, overwrite_a=1)
+            relative = (matrix[rows] * weights[rows]).ravel()
+            place = scipy.linalg.blas.idamax(relative)
+            sizes.append(abs(relative[place]))
+            places.append(start * matrix.shape[1] + place)
+        best = int(np.argmax(sizes))
+        row, column = divmod(places[best], matrix.shape[1])
+        yield float(sizes[best]), row, column
+        pivot_row, factors = matrix[row].copy(), matrix[:, column] / matrix[row, column]
 
 
 def _not_converging(reason: str) -> InputError:
