@@ -76,7 +76,8 @@ def window(
     require_mesh_fits(comm, dim, elements, f"A window of {elements:.3g} elements")
     margin = _margin(n, float(factor - 1) / 2)
     axis = np.r_[-margin[::-1], inner, 1 + margin]
-    data = grid([axis] * dim, lambda y: (np.abs(y - 0.5) > 0.5).any(axis=1), {})
+    names = {"window": 0, "oversampling margin": 1} if len(margin) else {}
+    data = grid([axis] * dim, lambda y: (np.abs(y - 0.5) > 0.5).any(axis=1), names)
     problem = Conduction(
         cell_from_arrays(comm, data, boundary=boundary),
         dict.fromkeys((0, 1) if len(margin) else (0,), material),

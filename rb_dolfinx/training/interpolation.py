@@ -217,7 +217,9 @@ def _pivots(matrix: Array, weights: Array) -> Iterator[tuple[float, int, int]]:
         for start in range(0, len(matrix), height):
             rows = slice(start, start + height)
             if pivot_row is not None:
-                scipy.linalg.blas.dger(-1, pivot_row, factors[rows], a=matrix[rows].T, overwrite_a=1)
+                scipy.linalg.blas.dger(
+                    -1, pivot_row, factors[rows], a=matrix[rows].T, overwrite_a=1
+                )
             relative = (matrix[rows] * weights[rows]).ravel()
             place = scipy.linalg.blas.idamax(relative)
             sizes.append(abs(relative[place]))

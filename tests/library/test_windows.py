@@ -102,6 +102,8 @@ def test_what_does_not_combine_with_oversampling_is_refused():
     for bad in (0.9, np.inf, np.nan, [2, 2], "2", None):
         with pytest.raises(rb.InputError, match="oversampling"):
             rb.library.window(1, h=H, oversampling=bad)
+    with pytest.raises(rb.InputError, match=r"oversampling margin.* not positive"):
+        rb.library.window("0.1 + x0 + x1", h=H, n=2, oversampling=2)
     with pytest.raises(rb.InputError, match="boundary"):
         rb.library.window(1, h=H, boundary="free")
     with pytest.raises(rb.SolverError, match="memory"):

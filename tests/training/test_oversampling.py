@@ -131,7 +131,9 @@ def test_too_small_a_basis_has_an_infinite_bound():
     result = model.evaluate({"k": 100})
     assert np.isinf(result.bound).all() and np.isinf(result.rotated(0.3).bound).all()
     mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 1, 1, 1)
-    macro = rb.MacroProblem(model, mesh, {"k": 100}, dirichlet=[(lambda x: x[0] < 0.1, 0)], source=1)
+    macro = rb.MacroProblem(
+        model, mesh, {"k": 100}, dirichlet=[(lambda x: x[0] < 0.1, 0)], source=1
+    )
     macro.solve()
     assert macro.error_bound == np.inf
 
@@ -153,7 +155,7 @@ def test_reconstruction_repeats_the_inner_window(model):
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
     u.interpolate(lambda x: x[0] - 2 * x[1])
     fields = rb.localize(window(boundary="dirichlet"), AT, [1, -2])
-    points = 0.25 * (fields.points.reshape(-1, 2) + [1, 2])
+    points = 0.25 * (fields.points.reshape(-1, 2) + np.array([1, 2]))
     fine = rb.reconstruct(model, u, AT, points, epsilon=0.25)
     assert_allclose(fine.gradient, fields.strain.reshape(-1, 2), rtol=0, atol=3e-3)
     assert abs(fields.weights.ravel() @ (fine.value - points @ [1, -2])) < 1e-12
