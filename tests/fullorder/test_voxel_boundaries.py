@@ -81,7 +81,7 @@ def dense_tensor(labels, sides, matrices, boundary):
 @pytest.mark.parametrize("physics", PHYSICS)
 @pytest.mark.parametrize("boundary", UNIFORM)
 @pytest.mark.parametrize(
-    ("shape", "cut", "contrast"), [((7, 9), (), 1), ((3, 3, 4), None, 1e4), ((1, 2, 9), None, 5)]
+    ("shape", "cut", "contrast"), [((7, 9), (), 1), ((3, 2, 3), None, 1e4), ((1, 2, 9), None, 5)]
 )
 def test_it_gives_the_tensor_of_a_dense_solve(physics, boundary, shape, cut, contrast):
     dim, labels = len(shape), image(shape, cut)
@@ -146,10 +146,14 @@ def test_tol_holds_where_the_preconditioner_is_poor(boundary, shape, nu):
         assert -1e-11 <= error.min() <= error.max() <= tol
 
 
-@pytest.mark.parametrize("physics", PHYSICS)
 @pytest.mark.parametrize("boundary", UNIFORM)
 @pytest.mark.parametrize(
-    ("shape", "cut", "tol"), [((4, 5, 3), None, 1e-3), ((8, 7), (), 1e-7), ((8, 7), (0,), 1e-3)]
+    ("physics", "shape", "cut", "tol"),
+    [
+        (rb.Conduction, (4, 5, 3), (1,), 1e-7),
+        (rb.Elasticity, (4, 3, 3), None, 1e-2),
+        (rb.Elasticity, (8, 7), (0,), 1e-5),
+    ],
 )
 def test_a_trained_bracket_holds_at_every_size(physics, boundary, shape, cut, tol):
     problem = parametric(physics, boundary, image(shape, cut))

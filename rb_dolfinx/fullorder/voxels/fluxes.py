@@ -100,7 +100,7 @@ class GeneratedFluxes:
             :, : self._strains, : self._strains
         ]
         energy = to_flux.swapaxes(1, 2) @ compliance @ to_flux
-        norm = math.sqrt(abs(self._pair(energy, field, state, field[None], state[None])[0]))
+        norm = self._norm(energy, field, state)
         uniform = math.sqrt(abs(state @ np.tensordot(space.shares, energy, 1) @ state))
         # The imbalance η of the i-th flux widens the bracket by about 5 i² λ η² / t.
         aim = self.young_weight / (5 * (len(self._fields) + 3) * math.sqrt(self._contrast))
@@ -115,6 +115,8 @@ class GeneratedFluxes:
                 break
             field -= system.solve(residual, min(0.3 * aim / distance, 0.03))
             previous = distance
+        if previous < np.inf:  # a load that carries nothing has just lost its whole flux
+            norm = self._norm(energy, field, state)
         if norm <= 30 * distance:
             return {}
 
@@ -155,6 +157,9 @@ class GeneratedFluxes:
                 operator[:, strains:] = inverse[:, strains:, :strains] @ to_flux
                 borders[term, self._heated] = space.mean_stress(operator, field, state)[-1]
         return FluxEntries(products, borders, magnitudes, self._contrasts * imbalance**2)
+
+    def _norm(self, energy: Array, field: Array, state: Array) -> float:
+        return math.sqrt(abs(self._pair(energy, field, state, field[None], state[None])[0]))
 
     def _pair(
         self, material: Array, field: Array, state: Array, others: Array, states: Array
