@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from rb_dolfinx.physics.stretch import Stretch
     from rb_dolfinx.training.train import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Anisotropic",
     "Breakpoints",
