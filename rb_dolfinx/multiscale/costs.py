@@ -49,9 +49,9 @@ def worth_going_on(excesses: Sequence[float], spent: float, left: int, members: 
         left: How many elements are not settled.
         members: How many there were.
     """
-    if spent <= _PROBATION * members:
+    if spent <= _PROBATION * members or not (half := len(excesses) // 2):
         return True
-    rate = math.log2(excesses[(len(excesses) - 1) // 2] / excesses[-1])
+    rate = math.log(excesses[half - 1] / excesses[-1], len(excesses) / half)
     # Once most are settled, the rest lie just above the tolerance, and show no rate.
     growth = excesses[-1] ** (1 / max(rate, 1.0))
     return spent < members and spent * (growth**2 - 1) < left

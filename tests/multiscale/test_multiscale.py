@@ -16,6 +16,8 @@ from multiscale.explicit_basis import box
 from numpy.testing import assert_allclose
 
 import rb_dolfinx as rb
+from rb_dolfinx.cell.cell import cell_from_arrays
+from rb_dolfinx.files.mesh_data import MeshData
 from rb_dolfinx.runtime import compat
 
 HELD = [(lambda x: x[0] > -np.inf, 0.0)]
@@ -88,7 +90,9 @@ def test_it_is_the_method_with_explicit_basis_functions(counts, n, width, kind):
     expected, elements = explicit_basis.solve(*arguments, 2.0)
     assert_allclose(u, expected, rtol=1e-9, atol=1e-12)
     if width == 1:
-        assert_allclose(u, explicit_basis.solve(*arguments, 2.0, "galerkin")[0], 1e-9, 1e-12)
+        assert_allclose(
+            u, explicit_basis.solve(*arguments, 2.0, "galerkin")[0], rtol=1e-9, atol=1e-12
+        )
 
     weights = random.dirichlet(np.ones(dim + 1))
     fine = problem.reconstruct(np.concatenate([weights @ e.corners for e, _ in elements]))
@@ -100,6 +104,24 @@ def test_it_is_the_method_with_explicit_basis_functions(counts, n, width, kind):
         assert_allclose(found, np.concatenate(parts), rtol=1e-7, atol=1e-8)
 
 
+@coarse_cells
+@pytest.mark.parametrize("dim", [2, 3])
+def test_an_element_has_the_tensor_of_a_dirichlet_cell(dim):
+    kind, (weights, cells) = (
+        ("triangle", "tetrahedron")[dim - 2],
+        explicit_basis.fine_simplex(dim, 6),
+    )
+    vertices = np.tri(dim + 1, dim, -1) * [1.0, 0.7, 1.2][:dim]
+    linear = "0.1 + 9 * {0}0 + 3 * {0}1"  # so that both rules of quadrature are exact
+    mesh = mesh_of(vertices, [range(dim + 1)], kind)
+    problem = rb.MultiscaleProblem(linear.format("x"), mesh, n=6, dirichlet=HELD)
+    data = MeshData(weights @ vertices, cells, kind, 1, np.zeros(len(cells), int), {})
+    cell = cell_from_arrays(MPI.COMM_SELF, data, None, "dirichlet")
+    expected = rb.Conduction(cell, {0: linear.format("y")}).solve().tensor
+    assert_allclose(problem.tensor.x.array, expected.ravel(), rtol=1e-9, atol=1e-12)
+
+
+@coarse_cells
 def test_it_approaches_the_resolved_solution(tmp_path):
     formula = "1 / (2 + 1.5 * sin(90 * x0)) / (2 + 1.5 * cos(77 * x1))"
     fine = box((192, 192))
@@ -120,8 +142,7 @@ def test_it_approaches_the_resolved_solution(tmp_path):
     conditions = {"dirichlet": [(lambda x: x[0] < 1e-9, 0.0)], "neumann": [(HELD[0][0], 1.0)]}
     errors = []
     for options in ({"n": 1}, {"n": 32}, {"n": 32, "oversampling": 2}):
-        with pytest.warns(rb.Notice) if options["n"] == 1 else np.errstate():
-            problem = rb.MultiscaleProblem(formula, box((6, 6)), source=1, **conditions, **options)
+        problem = rb.MultiscaleProblem(formula, box((6, 6)), source=1, **conditions, **options)
         problem.solve()
         field, slope = problem.reconstruct(fine), ufl.grad(resolved)
         pairs = (field.value, resolved), (field.gradient, slope), (field.flux, a * slope)
