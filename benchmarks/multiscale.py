@@ -25,6 +25,8 @@ INCOMMENSURATE = (
     "3 + (sin(t0) + sin(0.7071 * t1) + sin(0.577 * (t0 + t1)) + sin(0.447 * t0 - t1)) / 2"
 )
 JUMPS = "1 + step(sin(t0) + sin(t1))"
+# Runs of less than so many seconds are repeated.
+_SHORT = 1.5
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ OTHERS = {
     "few elements, n = 64": replace(MEDIUM_N, boxes=4),
     "unstructured, n = 64": replace(MEDIUM_N, boxes=16, irregular=True),
     "contrast 49, n = 64": replace(MEDIUM_N, medium=CONTRAST),
-    "four incommensurate waves, n = 64": replace(MEDIUM_N, medium=INCOMMENSURATE),
+    "incommensurate, n = 64": replace(MEDIUM_N, medium=INCOMMENSURATE),
     "jumps, n = 64": replace(MEDIUM_N, medium=JUMPS, boxes=16, periods=1.37),
     "oversampling 2, n = 32": Case(periods=2.37, n=32, oversampling=2),
     "tetrahedra, n = 24": Case(boxes=6, periods=1.87, n=24, dim=3),
@@ -79,9 +81,9 @@ OTHERS = {
 
 def reduction(quick: bool) -> Iterator[Row]:
     """First the case with a target, at the default ``n`` and ``tol``; then where it gains less."""
-    case = Case(boxes=8, periods=2.37) if quick else Case()
+    case = Case(boxes=8, periods=5.37) if quick else Case()
     case.solved(case.mesh(1))  # compiles the coarse forms
-    row, reduced, full = _compared(case, 1)
+    row, reduced, full = _compared(case)
     yield replace(row, measure=f"{row.measure}, default n = {full.n}", at_least=10)
 
     # The error is equal if the reduction's is below that of the fine cells, which both share.
@@ -93,19 +95,21 @@ def reduction(quick: bool) -> Iterator[Row]:
     for name, case in OTHERS.items():
         case = replace(case, boxes=max(2, case.boxes // 4)) if quick else case
         case.solved(case.mesh(1))
-        row = _compared(case, 1 if quick else 2)[0]
+        row = _compared(case)[0]
         yield replace(row, measure=f"{row.measure}, {name}")
 
 
-def _compared(case: Case, repeats: int) -> tuple[Row, rb.MultiscaleProblem, rb.MultiscaleProblem]:
+def _compared(case: Case) -> tuple[Row, rb.MultiscaleProblem, rb.MultiscaleProblem]:
     mesh, found = case.mesh(case.boxes), {}
-    times = best_times(
+    sides = (
         lambda: found.update(full=case.solved(mesh, tol=None)),
         lambda: found.update(reduced=case.solved(mesh)),
-        repeats=repeats,
     )
+    times = best_times(*sides, repeats=1)
+    if max(times) < _SHORT:
+        times = np.minimum(times, best_times(*sides, repeats=2)).tolist()
     reduced, full = found["reduced"], found["full"]
-    row = ratio(f"full / reduced, {full.num_full_solves:,}", *times)
+    row = ratio(f"full / reduced, {full.num_full_solves:,} elements", *times)
     detail = f"{row.detail}, {reduced.num_full_solves:,} full solves"
     return replace(row, detail=detail), reduced, full
 
