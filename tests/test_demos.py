@@ -116,8 +116,10 @@ def test_darcy(demo):
 
 def test_nonperiodic(demo):
     errors = demo("nonperiodic", periods=16, window=2, n=8, tol=1e-2)
-    assert errors["homogenized"] < 0.02
-    assert errors["homogenized"] < errors["mean conductivity"] / 3
+    value, gradient = ({name: pair[k] for name, pair in errors.items()} for k in range(2))
+    assert value["windows"] < min(0.02, value["plain P1"] / 3)
+    assert value["oversampled MsFEM"] < value["MsFEM"] < value["plain P1"] / 2
+    assert gradient["oversampled MsFEM"] < gradient["MsFEM"] < 0.7 * gradient["windows"]
 
 
 def test_nonlinear(demo):
@@ -192,11 +194,20 @@ def test_design(demo):
         assert -force / 1e-4 == pytest.approx(history[-1], rel=1e-6)
 
 
-def test_random(demo, paper_model):
-    out = demo("random", samples=20_000, tol=1e-3)
+def test_random(demo, paper_model, capsys):
+    out, many = demo("random", samples=20_000, tol=1e-3).values()
     ranges = paper_model.parameters
     points = qmc.scale(qmc.Sobol(5, seed=0).random(4096), *np.transpose([*ranges.values()]))
     tensors = paper_model.evaluate(dict(zip(ranges, points.T, strict=True))).tensor
     assert (np.abs(out["mean"] - tensors.mean(axis=0)) < out["sampling"] + out["reduction"]).all()
     assert out["sampling"][0, 0] == pytest.approx(1.96 * tensors[:, 0, 0].std() / 20_000**0.5, 0.03)
     assert 0 < out["reduction"].max() < 1e-3
+
+    assert "Training with 25 parameters took" in capsys.readouterr().out
+    conductivities = np.array([*many["mu"].values()])
+    assert ((conductivities > 1).sum(axis=0) == many["counts"]).all()
+    for count in (0, 12, 25):
+        sample = many["counts"].tolist().index(count)
+        full = many["problem"].solve({name: k[sample] for name, k in many["mu"].items()})
+        assert (np.abs(many["tensors"][sample] - full.tensor) <= many["bounds"][sample]).all()
+    assert many["reduction"].max() < 1e-2 * many["mean"][0, 0]
