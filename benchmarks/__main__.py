@@ -22,7 +22,9 @@ from benchmarks import (
     offline,
     online,
     scans,
+    sfepy_peer,
     stokes,
+    taufactor_peer,
     voxel_stokes,
 )
 
@@ -43,6 +45,8 @@ GROUPS = {
     **scans.GROUPS,
     **stokes.GROUPS,
     "scan-permeability": voxel_stokes.scan_permeability,
+    "sfepy": sfepy_peer.against_sfepy,
+    "taufactor": taufactor_peer.against_taufactor,
 }
 
 
