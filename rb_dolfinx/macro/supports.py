@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 
 from rb_dolfinx.cell.geometry import Geometry
-from rb_dolfinx.cell.lattice import merge_labels
+from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.macro.conditions import Conditions
+from rb_dolfinx.macro.pieces import FREE, Pieces, joined_cells
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime import jit
-from rb_dolfinx.runtime.parallel import comm_of, joined, largest, notify, smallest, total
+from rb_dolfinx.runtime.parallel import comm_of, largest, notify, smallest, total
 
-_HELD = 1e-13
 # Shares of the loads that are out of balance: the user is told of one, and the other is refused.
 # Quadrature and straight-sided boundaries upset balanced loads a little.
 _NOTICED, _UNBALANCED = 1e-6, 1e-3
@@ -79,7 +79,7 @@ class Supports:
         self.modes = self._rigid_modes()
         self.free = self.duals = self.modes[:0]
         self.pins = np.empty(0, int)
-        self._springs = None
+        self._pieces, self._springs = Pieces(space, kinematics), None
         if conditions.robin:
             self._springs = Action(conditions.on_springs(_where_stiff(trial, test)), space)
             self._negative = jit.form(self._comm, conditions.on_springs(_negative_part))
@@ -93,7 +93,8 @@ class Supports:
                     "floating=True needs elements of at least the degree of the mesh's geometry, "
                     "since lower ones cannot rotate without strain."
                 )
-            if (pieces := _count_pieces(space)) > 1:
+            pieces = joined_cells(self._comm, space.dofmap.list, space.dofmap.index_map)[1]
+            if pieces > 1:
                 raise InputError(
                     f"floating=True needs a part in one piece, but the mesh has {pieces} that "
                     "share no node. Hold each of them, or solve them one by one."
@@ -102,6 +103,7 @@ class Supports:
             self._loads = jit.form(self._comm, conditions.work(test, robin=False))
         elif not conditions.robin:
             self._find_free()
+            self._require_pieces_held()
 
     def update(self) -> None:
         """Judge the supports and the balance of the loads again, since either may have changed."""
@@ -112,6 +114,7 @@ class Supports:
         self.modes = self._rigid_modes()
         self.free = self.duals = free = self._find_free()
         self.pins = self._pivots(free)
+        self._require_pieces_held()
         if len(free):
             images = self._mass(free)
             self.duals = np.linalg.solve(total(self._comm, images @ free.T), images)
@@ -155,7 +158,7 @@ class Supports:
         if self._springs:
             grams.append(total(self._comm, self._springs(modes) @ modes.T))
         spectrum, axes = np.linalg.eigh(sum(gram / (gram.trace() or 1.0) for gram in grams))
-        free = axes[:, spectrum <= _HELD * spectrum[-1]].T @ modes
+        free = axes[:, spectrum <= FREE * spectrum[-1]].T @ modes
         if len(free) and not self.floating:
             what = "a rigid motion" if self._kinematics.has_rotations else "a constant"
             raise InputError(
@@ -164,6 +167,24 @@ class Supports:
             )
         free[:, fixed] = 0
         return free
+
+    def _require_pieces_held(self) -> None:
+        """Refuse a piece that can move while the whole is held, by its supports or by the pins."""
+        if self._pieces.count == 1:
+            return
+        held = np.r_[self._conditions.fixed, self.pins]
+        if self._springs:  # under an irregular field, since a uniform one misses some nodes
+            field = np.random.default_rng(0).uniform(1, 2, (1, self.modes.shape[1]))
+            forces = np.abs(self._springs(field)[0])
+            held = np.r_[held, np.flatnonzero(forces > FREE * largest(self._comm, forces))]
+        if (place := self._pieces.loose_place(held)) is not None:
+            rotations = self._kinematics.has_rotations
+            joint, what = ("facet", "a rigid motion") if rotations else ("node", "a constant")
+            raise InputError(
+                f"The mesh has {self._pieces.count} pieces that share no {joint}, and the one "
+                f"around {describe_place(place)} is fixed only up to {what}. Hold it with "
+                "Dirichlet or Robin conditions, join it to the rest, or leave it out of the mesh."
+            )
 
     def _pivots(self, free: Array) -> np.ndarray:
         """The unknowns that hold the free modes best, by elimination across the ranks."""
@@ -192,20 +213,6 @@ class Supports:
             raise InputError(f"{finding} Balance them, or hold the part.")
         if share > _NOTICED:
             notify(comm, f"{finding} A load on the whole volume takes it up.")
-
-
-def _count_pieces(space: dolfinx.fem.FunctionSpace) -> int:
-    """The number of sets of cells that share no node. Collective."""
-    comm, nodes, cells = comm_of(space.mesh), space.dofmap.index_map, space.dofmap.list
-    count = nodes.size_local + nodes.num_ghosts
-    own = merge_labels(count, cells[:, 0].repeat(cells.shape[1]), cells.ravel())
-    own = own.astype(np.int64) * comm.size + comm.rank
-    owners = dolfinx.la.vector(nodes, dtype=np.int64)
-    owners.array[:] = own
-    owners.scatter_forward()
-    links = joined(comm, np.unique(np.c_[own, owners.array], axis=0))
-    labels, ends = np.unique(links, return_inverse=True)
-    return len(np.unique(merge_labels(len(labels), *ends.reshape(-1, 2).T)))
 
 
 def _where_stiff(trial: Any, test: Any) -> Any:
