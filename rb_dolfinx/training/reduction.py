@@ -11,6 +11,7 @@ from rb_dolfinx.certificates.certificate import Certificate
 from rb_dolfinx.core.arrays import EPSILON, Array, Values
 from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.fullorder.basis import Basis
+from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.fullorder.discretization import SNAPSHOT_ACCURACY, FullModel, Record, Snapshot
 from rb_dolfinx.kernel.bordered import BorderedSum
 from rb_dolfinx.kernel.reduced import ReducedProblem
@@ -39,7 +40,8 @@ class Reduction:
         self._weights = np.abs(self._terms.affine.weights(full.centre))
         self._skews = _skews(full)
         slack = self._with_skew(full.discretization.round_off * magnitudes)
-        slack += certificate.load_slack * magnitudes
+        self._rotation_error = full.interpolation_error * turns_freely(full.coefficient)
+        slack += (certificate.load_slack + self._rotation_error) * magnitudes
         self._primal = BorderedSum(means, slack, means.shape[1], full.coefficient.symmetric)
         self._scales = np.sqrt(self._weights @ magnitudes)
         self._counts = [0]
@@ -189,13 +191,40 @@ class Reduction:
             for side, other in zip(terms.sides, reversed(terms.sides), strict=True)
         ]
         # K v cancels, so its round-off goes with the diagonal of K rather than with the energy.
-        slack = 16 * EPSILON * terms.magnitudes(vector)
+        magnitudes = terms.magnitudes(vector)
+        slack = (16 * EPSILON + self._rotation_share(vector, magnitudes)) * magnitudes
         slack += self._discretization.round_off * np.abs(lines[0][:, len(self.basis) - 1])
         self._primal = self._primal.grown(lines[0], lines[-1], self._with_skew(slack))
+
+    def _rotation_share(self, vector: Array, magnitudes: Array) -> float:
+        """What the interpolation may add to a vector's energy, over its ``magnitudes``.
+
+        Its error follows the whole gradient, which a part that turns freely has without energy.
+        """
+        if not self._rotation_error:
+            return 0.0
+        coefficient = self.full.coefficient
+        size, identity = len(coefficient.measure), np.eye(coefficient.width)
+        isotropic = {
+            region: a[..., :size, :size].diagonal(0, 2, 3).mean(axis=2)[..., None, None] * identity
+            for region, a in self.full.field.items()
+        }
+        gradient = self._discretization.energies(isotropic, vector[None], 0 * identity[:1])[0, 0]
+        return float(self._rotation_error * gradient / (self._weights @ magnitudes))
 
     def _with_skew(self, slack: Array) -> Array:
         """Each term's slack, plus that of its skew part, which no diagonal shows."""
         return slack + np.multiply.outer(self._skews, self._weights @ slack)
+
+
+def turns_freely(coefficient: Coefficient) -> bool:
+    """Whether some load or corrector may have a gradient, and yet no energy."""
+    if coefficient.definite:
+        return False
+    domain = coefficient.domain.meshed
+    found = domain.connectivity.findings
+    loose = found.islands or found.hinges or found.blocked or found.pinched
+    return bool(loose or domain.connectivity.count > 1 or len(domain.cut_normals))
 
 
 def _skews(full: FullModel) -> Array:
