@@ -14,7 +14,17 @@ import numpy as np
 from rb_dolfinx.core.arrays import Array, Values
 from rb_dolfinx.formulas.formula import ZERO, Formula
 from rb_dolfinx.formulas.program import Program
-from rb_dolfinx.physics.algebra import CANCELLED, Matrix, Terms, add, join, merge, split
+from rb_dolfinx.physics.algebra import (
+    CANCELLED,
+    Matrix,
+    Terms,
+    add,
+    join,
+    lift,
+    merge,
+    split,
+    transformed,
+)
 
 _exact = np.vectorize(Fraction, otypes=[object])
 
@@ -30,16 +40,26 @@ def invert(terms: Terms, size: int) -> tuple[Terms, list[Formula]]:
 
 
 def condense(terms: Terms, size: int, kept: list[int]) -> Terms:
-    """The Schur complement on some rows: the stiffness when the other stresses vanish."""
-    others, block = [k for k in range(size) if k not in kept], np.ix_(kept, kept)
-    coupled = [formula for formula, matrix in terms.items() if matrix[others].any()]
-    # The complement of a stiff material cancels, so it is taken exactly where one term holds it.
-    sweep = _exact_sweep(_exact(terms[coupled[0]]), others) if len(coupled) == 1 else None
-    if sweep is not None and sweep[1] == len(others):
-        terms = terms | {coupled[0]: sweep[0].astype(float)}
-        return {formula: a[block] for formula, a in terms.items() if a[block].any()}
-    matrix, pivots = _swept(join(terms, (size, size)), others)
-    return {} if pivots[-1] is ZERO else split(matrix[block])
+    """The Schur complement on some rows: the stiffness when the other stresses vanish.
+
+    That of a stiff material cancels. So a row that one term holds is eliminated exactly. With
+    the others, the complement is each term's energy at the strains that relieve them: errors in
+    those hardly count, and the allowance for round-off sees how large the cancelling terms are.
+    """
+    exact, shared = {formula: _exact(matrix) for formula, matrix in terms.items()}, []
+    for row in (k for k in range(size) if k not in kept):
+        holders = [formula for formula, matrix in exact.items() if matrix[row].any()]
+        if len(holders) == 1 and (sweep := _exact_sweep(exact[holders[0]], [row])) is not None:
+            exact[holders[0]] = sweep[0]
+        else:
+            shared.append(row)
+    terms = {formula: matrix.astype(float) for formula, matrix in exact.items()}
+    swept, pivots = _swept(join(terms, (size, size)), shared)
+    if ZERO in pivots:
+        return {}
+    strains = lift(np.eye(size)[:, kept])
+    strains[shared] = -swept[np.ix_(shared, kept)]
+    return {formula: a for formula, a in transformed(terms, strains).items() if a.any()}
 
 
 def inverse_error(terms: Terms, inverse: Terms, values: Values, count: int) -> Array:
