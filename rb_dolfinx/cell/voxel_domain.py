@@ -23,6 +23,7 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.files.images import read_image
+from rb_dolfinx.files.images.scan import by
 from rb_dolfinx.files.segmentation import require_segmented
 from rb_dolfinx.runtime.memory import require_memory
 from rb_dolfinx.runtime.parallel import broadcast_into, together
@@ -32,6 +33,8 @@ _BYTES_PER_VOXEL = 100
 # Under MPI an image up to this size is meshed at once, so that one rank alone may ask for the mesh.
 _MESHED_AT_ONCE = 40_000
 _BATCH = 2**17
+# Sides of a voxel that differ by less than this share were meant to be equal.
+_CUBIC = 1e-4
 
 
 class VoxelDomain(Domain):
@@ -127,7 +130,7 @@ def domain_of_scan(
     header = None
     with together(comm):
         if comm.rank == 0:
-            image = read_image(path, fits=fits, **reading)
+            image = read_image(path, sized=size is not None, fits=fits, **reading)
             labels = np.ascontiguousarray(image.labels)
             header = labels.shape, labels.dtype, image.spacing, image.notices
             del image
@@ -138,6 +141,11 @@ def domain_of_scan(
     if size is None and spacing is not None:
         size = np.multiply(spacing, shape)
     domain = domain_of_labels(comm, labels, size, void, boundary)
+    if spacing is not None and np.ndim(size) == 0 and np.ptp(spacing) > _CUBIC * max(spacing):
+        notices += (
+            f"With one number as size the voxels are cubes, but the file gives them the sides "
+            f"{by(spacing)}. Give a side of the cell for each axis to keep its proportions.",
+        )
     domain.notices[:0] = notices
     return domain
 

@@ -51,6 +51,7 @@ def read_image(
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
     thresholds: ArrayLike | None = None,
+    sized: bool = False,
     fits: Callable[[tuple[int, ...]], object] = lambda shape: None,
 ) -> Image:
     """Read a TIFF, raw, .npy, HDF5 or VTK image, or a stack of slices. Serial.
@@ -61,6 +62,7 @@ def read_image(
         shape: (nx, ny, nz) or (nx, ny) of a raw file. Other formats must agree with it.
         dtype: The type of a raw file's voxels, by default uint8. Other formats must agree with it.
         thresholds: Increasing greys. A voxel's label is the number of them that it reaches.
+        sized: Whether the user gives the size, so that nothing is said of the file's own.
         fits: Is given the shape of the labels before any voxel is read, and may raise. For a VTK
             image with values on its points, it is first given one voxel less along each axis.
 
@@ -92,6 +94,8 @@ def read_image(
         with naming_damage(message):
             scan = _open(source, part, counts, number, resources)
             lengths = _lengths(scan)
+            if scan.voxel_size.fault and not sized:
+                raise FileError(scan.voxel_size.fault)
         axes = sorted(lengths)
         found = tuple(lengths[axis] for axis in axes)
         if counts not in (None, found, (*found, 1)):
@@ -106,6 +110,7 @@ def read_image(
     if levels is None:
         require_segmented(labels, name=f"The image {name}", advice=ADVICE)
     spacing, size_notices = _spacing(scan.voxel_size, axes)
+    size_notices = [] if sized else [*scan.voxel_size.notices, *size_notices]
     return Image(labels, spacing, (*scan.notices, *size_notices, *label_notices))
 
 

@@ -14,10 +14,17 @@ UNNAMED, CHANNEL = "?", "c"
 
 @dataclass(frozen=True)
 class VoxelSize:
-    """The lengths that a file states for "x", "y" and "z", and their unit if it names one."""
+    """The lengths that a file states for "x", "y" and "z", and their unit if it names one.
+
+    Attributes:
+        notices: What was assumed about them.
+        fault: Why they cannot be used, if they cannot.
+    """
 
     lengths: Mapping[str, float] = field(default_factory=dict)
     unit: str | None = None
+    notices: Sequence[str] = ()
+    fault: str | None = None
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def open_tiff(path: Path, resources: ExitStack) -> Scan:
     if CHANNEL in axes:
         where = axes.index(CHANNEL)
         slices = _merged_channels(slices, prod(shape[:where]), shape[where])
-    size = stated_voxel_size(file, notices, is_stack=len(slices) > 1)
+    size = stated_voxel_size(file, is_stack=len(slices) > 1)
     return Scan(lengths, first.dtype, stacked(slices, notices), size, notices)
 
 
@@ -74,7 +74,7 @@ def file_slice(path: Path, notices: list[str]) -> Slice:
 def slice_voxel_size(path: Path) -> VoxelSize:
     """The size that one file of a stack states."""
     with _open(path) as file:
-        return stated_voxel_size(file, [], is_stack=False)
+        return stated_voxel_size(file, is_stack=False)
 
 
 def _open(path: Path) -> Any:

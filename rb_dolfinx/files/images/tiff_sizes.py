@@ -1,10 +1,10 @@
 """The size of a voxel, from a TIFF file's OME or ImageJ description, or its resolution tags."""
 
 import re
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
-from rb_dolfinx.core.errors import FileError
 from rb_dolfinx.files.images.scan import VoxelSize
 
 _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10, "inch": 0.0254}
@@ -20,12 +20,12 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "µm"}
 _DEFAULT_DPI = (1, 25.4, 72, 75, 96, 100, 120, 144, 150, 200, 300, 600)
 
 
-def stated_voxel_size(file: Any, notices: list[str], *, is_stack: bool) -> VoxelSize:
+def stated_voxel_size(file: Any, *, is_stack: bool) -> VoxelSize:
     """The lengths that an open tifffile.TiffFile means, in the unit of its x."""
     if file.is_ome and (lengths := _ome_lengths(file.ome_metadata)):
         return _in_one_unit(lengths)
     tags = file.pages.first.tags
-    pixel = {}
+    pixel, notices = {}, []
     for axis in "xy":
         pixels, length = tags.valueof(f"{axis.upper()}Resolution", (0, 0))
         if pixels and length:
@@ -44,7 +44,8 @@ def stated_voxel_size(file: Any, notices: list[str], *, is_stack: bool) -> Voxel
         if pixel.get("x") != 1:
             notices.append("The file states no distance between slices, which to ImageJ means 1.")
     units = {axis: _unit(imagej.get(f"{axis}unit", unit or "")) for axis in pixel}
-    return _in_one_unit({axis: (length, units[axis]) for axis, length in pixel.items()})
+    size = _in_one_unit({axis: (length, units[axis]) for axis, length in pixel.items()})
+    return replace(size, notices=notices)
 
 
 def _is_default(lengths: list[float], unit: str | None) -> bool:
@@ -80,7 +81,8 @@ def _in_one_unit(lengths: dict[str, tuple[float, str | None]]) -> VoxelSize:
     if len(set(units)) == 1:
         return VoxelSize({axis: length for axis, (length, _) in lengths.items()}, units[0])
     if not set(units) <= _METRES.keys():
-        raise FileError(f"its voxel's sides have the units {units}, which cannot be compared")
+        fault = f"its voxel's sides have the units {units}, which cannot be compared; give size"
+        return VoxelSize(fault=fault)
     metres = {axis: length * _METRES[str(unit)] for axis, (length, unit) in lengths.items()}
     return VoxelSize(
         {axis: side / _METRES[str(units[0])] for axis, side in metres.items()}, units[0]
