@@ -4,44 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 
-from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.core.archive import PathLike
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import CertificateError, InputError
-from rb_dolfinx.core.parameters import real_array, require_whole
+from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.macro.conditions import Conditions
 from rb_dolfinx.macro.deck import export_field
 from rb_dolfinx.macro.equations import Equations
-from rb_dolfinx.macro.field import DrivenField, EffectiveField, require_mesh, unknown_shape
+from rb_dolfinx.macro.field import DrivenField, EffectiveField
 from rb_dolfinx.macro.localization import LocalFields, loaded_cells, require_thermal
 from rb_dolfinx.macro.orientation import loads_in_cell
 from rb_dolfinx.macro.probe import probe
 from rb_dolfinx.macro.reactions import reaction
 from rb_dolfinx.macro.reconstruction import Reconstruction, reconstruct
+from rb_dolfinx.macro.recorder import Figures, Recorder, copies
 from rb_dolfinx.macro.solution import MacroSolution
-from rb_dolfinx.macro.sources import Sources, depends_on, is_ufl, owned_cells
+from rb_dolfinx.macro.sources import depends_on
+from rb_dolfinx.macro.space import element_degree, rule_degree, unknown
 from rb_dolfinx.macro.supports import Supports
 from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.online.model import Model, parts_of
-from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.interrupts import deferred_interrupts
-from rb_dolfinx.runtime.parallel import anywhere, comm_of, together
+from rb_dolfinx.runtime.parallel import comm_of, together
 from rb_dolfinx.runtime.solver import Options
-
-
-class _Figures(NamedTuple):
-    """The figures of a solve, reduced over the ranks so that one alone may read them."""
-
-    energy_norm: float
-    error_bound: float
-    max_relative_bound: float
 
 
 class MacroProblem:
@@ -114,12 +105,13 @@ class MacroProblem:
     ) -> None:
         parts = parts_of(model)
         kinematics = parts.kinematics
-        self._model, self._mesh, self._kinematics = model, mesh, kinematics
+        self._model, self._kinematics = model, kinematics
         self._mu, self._temperature = dict(parts.ranges.check_names(mu)), temperature
         self._orientation = orientation
-        self._last: tuple[MacroSolution, _Figures] | None = None
+        self._last: tuple[MacroSolution, Figures] | None = None
         self._fault = parts.bracket_fault
-        self.u = _unknown(model, mesh, _degree(mesh, degree), u)
+        self.u = unknown(model, mesh, element_degree(mesh, degree), u)
+        self._comm = comm_of(mesh)
         if depends_on(orientation, self.u):
             raise InputError("The orientation depends on u. Only the parameters may.")
         if not isinstance(floating, bool | np.bool_):
@@ -127,8 +119,8 @@ class MacroProblem:
         self.residuals: list[float] = []
         space = self.u.function_space
         degree = space.ufl_element().degree
-        self._rule = _rule(mesh, degree)
-        self._field = field = DrivenField(model, mesh, self._mu, orientation, self._rule)
+        rule = rule_degree(mesh, degree)
+        self._field = field = DrivenField(model, mesh, self._mu, orientation, rule)
         self.field: EffectiveField = field
         self._conditions = conditions = Conditions(self.u, dirichlet, neumann, robin, source)
 
@@ -148,12 +140,7 @@ class MacroProblem:
         self._equations = Equations(
             self.u, residual, conditions, self._supports, symmetric, self._tangent, petsc_options
         )
-        self._comm, points = comm_of(mesh), Geometry.of(mesh).rule(self._rule)[0]
-        volume = abs(ufl.JacobianDeterminant(mesh))
-        self._load = jit.expression(self._comm, ufl.as_vector([*load, volume]), points)
-        # The load holds only the interpolant of a callable, so a change would not show there.
-        is_callable = callable(temperature) and not is_ufl(temperature)
-        self._heat = Sources(mesh, {"temperature": temperature} if is_callable else {}, points)
+        self._recorder = Recorder(parts, self.u, field, conditions, load, temperature, rule)
 
     @staticmethod
     def samples(
@@ -174,7 +161,9 @@ class MacroProblem:
         Raises:
             InputError: The mesh, a field or the degree is invalid.
         """
-        return EffectiveField.samples(mesh, mu, degree=_rule(mesh, _degree(mesh, degree)))
+        return EffectiveField.samples(
+            mesh, mu, degree=rule_degree(mesh, element_degree(mesh, degree))
+        )
 
     def solve(self) -> dolfinx.fem.Function:
         """Solve with the current parameters and data.
@@ -305,7 +294,7 @@ class MacroProblem:
                 nothing.
         """
         solution, kinematics = self._require_unchanged(), self._kinematics
-        self._require_same("A load", self._conditions.data(), solution.data)
+        self._recorder.require_same_loads(solution)
         stress = solution.mean(solution.stress) @ kinematics.strain
         stress = stress.reshape(-1, kinematics.components, kinematics.dim)
         force = reaction(self.u, self._conditions, self._equations.full_residual(), stress, where)
@@ -351,119 +340,40 @@ class MacroProblem:
             state = f"worst relative bound of the tensor {self._last[1].max_relative_bound:.2e}"
         return f"{kind} {self._kinematics.name} macro problem with {unknowns:,} unknowns, {state}"
 
-    def _solve(self, stop_if_interrupted: Callable[[], None]) -> tuple[MacroSolution, _Figures]:
+    def _solve(self, stop_if_interrupted: Callable[[], None]) -> tuple[MacroSolution, Figures]:
         self._conditions.refresh()
         self._supports.update()
         self._field.turns = self._field.current_turns()
         if self._tangent is None:
             parameters = self._update()
             self._supports.require_yielding(self.field.tensor.x.array)
-            return self._record(parameters, self._equations.solve_linear())
+            return self._recorder.record(
+                parameters, self._equations, self._equations.solve_linear()
+            )
         self.residuals = self._equations.solve_nonlinear(self._tangent, stop_if_interrupted)
         try:
             parameters = self._update()
         except InputError as error:
             raise InputError(f"The solution leaves the trained range. {error}") from None
         self._supports.require_yielding(self.field.tensor.x.array)
-        return self._record(parameters, None)
+        return self._recorder.record(parameters, self._equations, None)
 
     def _update(self) -> dict[str, Array]:
-        parameters = _copies(self._field.current_parameters())
+        parameters = copies(self._field.current_parameters())
         self._field.assign(parameters, bounds=True)
         return parameters
 
-    def _record(
-        self, parameters: dict[str, Array], correction: Array | None
-    ) -> tuple[MacroSolution, _Figures]:
-        """The solution as it stands, which ``correction``, if known, would make exact."""
-        geometry, (loads, volumes) = Geometry.of(self._mesh), self._at_points()
-        solution = MacroSolution(
-            parts=parts_of(self._model),
-            u=self.u.copy(),
-            geometry=replace(geometry, points=geometry.points.copy()),
-            parameters=parameters,
-            heat=_copies(self._heat()),
-            turns=self._field.turns,
-            data=self._conditions.data(),
-            result=self.field.result,
-            loads=loads,
-            weights=volumes * geometry.rule(self._rule)[1],
-        )
-        bound = np.inf
-        if correction is not None and not self._fault:
-            exact = solution.loads
-            if anywhere(self._comm, correction):
-                with self._equations.shifted(correction):
-                    exact = self._at_points()[0]
-            bound = solution.error_bound(exact)
-        worst = np.inf if self._fault else self.field.max_relative_bound
-        return solution, _Figures(solution.energy_norm(), bound, worst)
-
-    def _at_points(self) -> tuple[Array, Array]:
-        """The loads of the cell, and the Jacobian's determinant, at this rank's points."""
-        values = self._load.eval(self._mesh, owned_cells(self._mesh))
-        return values[..., :-1], values[..., -1]
-
     def _require_unchanged(self) -> MacroSolution:
-        """Values between the quadrature points come from the user's objects, as they are now."""
-        solution, parameters = self._solved()[0], self._field.current_parameters()
-        pairs = [
-            ("u", self.u.x.array, solution.u.x.array),
-            ("The mesh", Geometry.of(self._mesh).points, solution.geometry.points),
-            *((f"The parameter {n!r}", parameters[n], v) for n, v in solution.parameters.items()),
-            *(("The temperature", values, solution.heat[n]) for n, values in self._heat().items()),
-            ("The temperature", self._at_points()[0], solution.loads),
-            ("The orientation", self._field.current_turns(), solution.turns),
-        ]
-        for what, current, solved in pairs:
-            self._require_same(what, current, solved)
+        solution = self._solved()[0]
+        self._recorder.require_unchanged(solution)
         return solution
 
-    def _require_same(self, what: str, current: Any, solved: Any) -> None:
-        equal = current is solved or np.array_equal(current, solved, equal_nan=True)
-        if anywhere(self._comm, not equal):
-            raise InputError(f"{what} has changed since the last solve: call solve() again.")
-
-    def _bounded(self) -> _Figures:
+    def _bounded(self) -> Figures:
         if self._fault:
             raise CertificateError(self._fault)
         return self._solved()[1]
 
-    def _solved(self) -> tuple[MacroSolution, _Figures]:
+    def _solved(self) -> tuple[MacroSolution, Figures]:
         if self._last is None:
             raise InputError("The macro problem has no solution yet: call solve() first.")
         return self._last
-
-
-def _copies(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """A callable may return an array that its owner changes later."""
-    return {name: values.copy() for name, values in arrays.items()}
-
-
-def _degree(mesh: dolfinx.mesh.Mesh, degree: int | None) -> int:
-    require_mesh(mesh)
-    degree = Geometry.of(mesh).degree if degree is None else degree
-    require_whole("degree", degree, 1)
-    return degree
-
-
-def _rule(mesh: dolfinx.mesh.Mesh, degree: int) -> int:
-    geometry = Geometry.of(mesh)
-    return geometry.positive_degree(geometry.quadrature_degree(degree))
-
-
-def _unknown(
-    model: Model, mesh: dolfinx.mesh.Mesh, degree: int, u: dolfinx.fem.Function | None
-) -> dolfinx.fem.Function:
-    kinematics = parts_of(model).kinematics
-    if Geometry.of(mesh).dim != kinematics.dim:
-        raise InputError(f"The model needs a {kinematics.dim}D DOLFINx mesh.")
-    shape = unknown_shape(kinematics)
-    if u is None:
-        return dolfinx.fem.Function(
-            dolfinx.fem.functionspace(mesh, ("Lagrange", degree, shape)), name="u"
-        )
-    suitable = isinstance(u, dolfinx.fem.Function) and u.function_space.mesh is mesh
-    if not suitable or u.ufl_shape != shape or u.ufl_element().sobolev_space != ufl.H1:
-        raise InputError(f"u must be a Lagrange function of shape {shape} on the macro mesh.")
-    return u
