@@ -38,11 +38,13 @@ from rb_dolfinx.training.greedy import Greedy
 from rb_dolfinx.training.interpolation import interpolate
 from rb_dolfinx.training.joint import JointReduction
 from rb_dolfinx.training.oversampled import OversampledReduction
-from rb_dolfinx.training.reduction import Reduction
+from rb_dolfinx.training.reduction import Reduction, turns_freely
 from rb_dolfinx.training.saddle import SaddleReduction
 
 # The share of the tolerance that the interpolation may add to the bracket.
 _INTERPOLATION_SHARE = 0.2
+# A load that meets no stiffness shows as such only if the interpolation is this accurate.
+_NEARLY_EXACT = 1e-12
 
 
 @one_thread()
@@ -159,6 +161,7 @@ def _first_reduction(
         # The energy of the inner loads, which their error is relative to, grows with that height.
         share = _INTERPOLATION_SHARE / np.sqrt(coefficient.inner_height)
         aim = float(np.clip(share * tol / (2 * SAFETY), 1e-10, 1e-4))
+        aim = _NEARLY_EXACT if turns_freely(coefficient) else aim
         with stage(comm, "Empirical interpolation"):
             terms, error = interpolate(matrix, Sampler(coefficient.ranges, seed), aim)
         return terms, SAFETY * max(error, 1e-14)

@@ -16,7 +16,6 @@ def bulge(y):
 
 
 @pytest.mark.filterwarnings("ignore::rb_dolfinx.Notice")
-@pytest.mark.filterwarnings("ignore::rb_dolfinx.ToleranceWarning")
 @pytest.mark.parametrize("solid", SOLIDS)
 def test_rods_in_a_void_train_under_a_curved_map(solid):
     shape, parts = SOLIDS[solid]
@@ -30,7 +29,8 @@ def test_rods_in_a_void_train_under_a_curved_map(solid):
         shape=rb.Displacements([("a", lambda y: np.outer(np.eye(len(shape))[1], bulge(y)))]),
     )
     model = rb.train(problem)
+    assert model.converged
     for mu in ({"a": 0.0, "E": 1e9}, {"a": 0.013, "E": 1e11}, {"a": 0.047, "E": 2e9}):
         result, full = model.evaluate(mu), problem.solve(mu).tensor
         assert np.linalg.eigvalsh([result.tensor - full, full - result.lower]).min() >= 0
-        assert result.tensor[0, 0] <= 1.01 * full[0, 0]
+        assert result.tensor[0, 0] <= 1.0001 * full[0, 0]
