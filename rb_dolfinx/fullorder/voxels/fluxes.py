@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from rb_dolfinx.core.arrays import EPSILON, Array, Values
+from rb_dolfinx.core.sampling import Sampler
 from rb_dolfinx.fullorder.basis import Basis
 from rb_dolfinx.fullorder.discretization import (
     FluxEntries,
@@ -27,6 +28,8 @@ _SHARE = 0.03
 _FLOOR = 1e-13
 # A flux whose remainder has less than this share of its energy is not new.
 _DEPENDENT = 1e-13
+# Up to this ratio of the clamped thermal energy to the relaxed one, its slack fits the tolerance.
+_MILD_CLAMPING = 5
 
 
 class GeneratedFluxes:
@@ -56,7 +59,10 @@ class GeneratedFluxes:
         self._at_centre = full.inverse.weights(full.centre)
         self._contrast = largest_contrast(full, self._contrasts)
         least = 300 * _FLOOR * math.sqrt(self._contrast)
-        self.young_weight = float(np.clip(_SHARE * full.tol, least, max(least, 3e-4)))
+        weight = min(_SHARE * full.tol, 3e-4)
+        if self._heated.any():
+            weight /= max(1.0, self._clamping() / _MILD_CLAMPING)
+        self.young_weight = max(weight, least)
         self.load_slack: Array = np.where(self._heated, self.young_weight, 0.0)
         self.mean_slack: Array = np.zeros(1)
 
@@ -91,6 +97,24 @@ class GeneratedFluxes:
 
     def layouts(self) -> dict[str, Layout]:
         return {"fluxes": self._space.layout()}
+
+    def _clamping(self) -> float:
+        """About the largest ratio of the thermal energy without its corrector to that with it.
+
+        The slack is a share of the first, and the tolerance of the second. A stiff phase that
+        expands is held only by the others, so the second is taken with the phases in series.
+        """
+        sampler, shares = Sampler(self._full.coefficient.ranges), self._space.shares
+        strains, ratios = self._strains, [1.0]
+        for point in sampler.survey(16):
+            material = self._terms.at(sampler.point(point))
+            compliances = np.linalg.inv(material[:, :strains, :strains])
+            expansions = compliances @ material[:, :strains, strains:]
+            in_series = np.linalg.inv(np.tensordot(shares, compliances, 1))
+            relaxed = np.einsum("p,pik,ij,pjk->", shares, expansions, in_series, expansions)
+            if relaxed > 0:
+                ratios.append(shares @ material[:, -1, -1] / relaxed)
+        return float(max(ratios))
 
     def _record(self, field: Array, mu: Values, load: int) -> Record:
         """The flux of a field that is improved until it is balanced, unless it is not new."""
