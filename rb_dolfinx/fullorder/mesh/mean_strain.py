@@ -20,6 +20,9 @@ from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.fullorder.coefficient import Coefficient
 from rb_dolfinx.runtime.parallel import joined, total
 
+# Responses that differ in size by this factor are taken to hold a mechanism.
+_FOLDS = 1e5
+
 
 class MeanStrain:
     """The constraint on one space, which has no ties.
@@ -28,6 +31,7 @@ class MeanStrain:
         tractions: The uniform stresses that the boundary carries, as orthonormal rows that act on
             the flattened gradient.
         pins: Positions in û whose springs keep the cell from turning.
+        may_fold: Whether hinges may leave a mechanism for a uniform traction to drive.
     """
 
     def __init__(self, coefficient: Coefficient, space: ConstrainedSpace) -> None:
@@ -50,6 +54,7 @@ class MeanStrain:
         self._fields = np.linalg.solve(total(self.comm, linear @ self._functionals.T), linear)
 
         self.pins = self._choose_pins(space, modes, moments) if len(spins) else np.zeros(0, int)
+        self.may_fold = kinematics.has_rotations and domain.hinges > 0
         exact_spins = coefficient.definite and coefficient.degree >= domain.geometry_degree
         # Then the loads are balanced, the pins carry nothing, and half the solves are spared.
         self._idle_pins = not len(spins) or (exact_spins and not domain.hinges)
@@ -105,26 +110,42 @@ class ConstrainedSolver:
         self, mean: MeanStrain, springs: Array, solve: Callable[..., Array], symmetric: bool
     ) -> None:
         self._mean, self._comm = mean, mean.comm
-        self._rows, self._give = rows, give = mean.multipliers(springs)
-        self._responses = [
-            np.reshape([solve(row, adjoint=bool(side)) for row in rows], rows.shape)
-            for side in range(2 - symmetric)
-        ] * (1 + symmetric)
-        self._schurs = [total(self._comm, rows @ z.T) - np.diag(give) for z in self._responses]
+
+        def respond(rows: Array, adjoint: bool = False) -> Array:
+            return np.reshape([solve(row, adjoint=adjoint) for row in rows], rows.shape)
+
+        rows, gives = mean.multipliers(springs)
+        give, responses = np.diag(gives), respond(rows)
+        if mean.may_fold and (mix := self._separating(rows, responses)) is not None:
+            rows, give = mix @ rows, mix @ give @ mix.T
+            responses = respond(rows)
+        self._rows, self._give = rows, give
+        self._responses = [responses, responses if symmetric else respond(rows, adjoint=True)]
+        self._schurs = [total(self._comm, rows @ z.T) - give for z in self._responses]
 
     def solve(self, solve: Callable[[Array], Array], load: Array, adjoint: bool) -> Array:
         """The constrained solution, from one unconstrained ``solve``."""
         load = self._mean.load(load)
         # With the multipliers taken off first, the solver's tolerance refers to the answer itself.
-        guess = self._eliminated(total(self._comm, self._responses[not adjoint] @ load), adjoint)
+        works = total(self._comm, self._responses[not adjoint] @ load)
+        guess = self._eliminated(self._schurs[not adjoint].T, works)
         solution = solve(load - guess @ self._rows)
-        misfit = total(self._comm, self._rows @ solution) + self._give * guess
-        step = self._eliminated(misfit, adjoint) @ self._responses[adjoint]
+        misfit = total(self._comm, self._rows @ solution) + self._give @ guess
+        step = self._eliminated(self._schurs[adjoint], misfit) @ self._responses[adjoint]
         return self._mean.field(solution - step)
 
-    def _eliminated(self, misfit: Array, adjoint: bool) -> Array:
-        schur = self._schurs[adjoint]
-        scales = 1 / np.sqrt(np.abs(schur.diagonal() + self._give))  # rows differ in their units
+    def _separating(self, rows: Array, responses: Array) -> Array | None:
+        """Combinations of the rows of which the fewest drive a mechanism, if any row does.
+
+        Only weak springs resist one, so its motion would drown the rest of each response.
+        """
+        scales = 1 / np.sqrt(total(self._comm, (rows**2).sum(axis=1)))
+        compliance = total(self._comm, rows @ responses.T) * np.outer(scales, scales)
+        combinations, sizes, _ = np.linalg.svd(compliance)
+        return combinations.T * scales if len(sizes) and sizes[0] > _FOLDS * sizes[-1] else None
+
+    def _eliminated(self, schur: Array, misfit: Array) -> Array:
+        scales = 1 / np.sqrt(np.abs((schur + self._give).diagonal()))  # rows differ in their units
         return scales * np.linalg.solve(schur * np.outer(scales, scales), scales * misfit)
 
 
