@@ -81,7 +81,7 @@ def analyse_sample(
     bodies, count = _pieces(comm, geometry.cells, mesh.geometry.index_map())
     parts = _pieces(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))[1]
     outer = joined(comm, bodies[surface.cells])
-    findings = Findings(count - len(np.unique(outer)), parts - count)
+    findings = Findings(count - len(np.unique(outer)), parts - count, detached=not len(outer))
     faces = lattice.sides(surface.corners).all(axis=1).any(axis=1)
     parted = np.array([len(np.unique(outer[on_faces])) > 1 for on_faces in faces.T])
     return Connectivity(bodies, count, findings, not findings.islands and parts == count), parted

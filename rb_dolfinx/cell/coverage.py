@@ -22,7 +22,7 @@ _SPECK = 2e-4
 # How far a rim may lie from the opposite one: a share of its length, and of the period.
 _RIM_SHARE, _RIM_SLACK = 0.06, 0.02
 # The ends of a segment, and the edges of a triangle and of a quadrilateral.
-_BORDERS = {2: [[0], [1]], 3: [[0, 1], [1, 2], [2, 0]], 4: [[0, 1], [1, 3], [3, 2], [2, 0]]}
+BORDERS = {2: [[0], [1]], 3: [[0, 1], [1, 2], [2, 0]], 4: [[0, 1], [1, 3], [3, 2], [2, 0]]}
 
 
 class Face:
@@ -49,7 +49,7 @@ class Face:
         self.areas = np.abs(overlap.measures(self.simplices)).sum(axis=1)
 
         points, vertices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
-        borders = np.sort(vertices.reshape(count, size)[:, _BORDERS[size]].reshape(-1, dim - 1))
+        borders = np.sort(vertices.reshape(count, size)[:, BORDERS[size]].reshape(-1, dim - 1))
         _, first, name, uses = np.unique(borders, True, True, True, axis=0)
         pairs = [np.c_[np.arange(len(borders)), first[name.ravel()]]]
         outer = first[uses == 1]

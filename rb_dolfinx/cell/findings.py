@@ -21,17 +21,24 @@ class Findings:
         hinges: How many more parts there would be if only whole facets joined elements.
         blocked: Unit vectors that span the directions normal to every path through the solid.
         pinched: Those that span the further directions which only edges or corners open.
+        detached: Whether the solid of a sample that stands alone nowhere reaches its boundary.
     """
 
     islands: int = 0
     hinges: int = 0
     blocked: tuple[Array, ...] = ()
     pinched: tuple[Array, ...] = ()
+    detached: bool = False
 
     def notices(self) -> list[str]:
         """What the user should be told. Hinges matter to elasticity alone, which tells of them."""
         notices = []
-        if self.islands:
+        if self.detached:
+            notices.append(
+                "The solid floats: it lies on no face of the cell, so no load reaches it and the "
+                "tensor is zero. Crop the void around an image, or give a mesh lattice='outline'."
+            )
+        elif self.islands:
             notices.append(
                 f"The cell has {self.islands} floating island(s) that touch no other solid. "
                 "They carry nothing along the cell's axes."

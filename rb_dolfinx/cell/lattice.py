@@ -20,7 +20,9 @@ from rb_dolfinx.runtime.parallel import largest, smallest
 
 # Twice the worst difference between two coordinates rounded to six significant digits.
 _ROUNDING = 2e-5
-_NEEDS_BOX = 'boundary="mirror" needs a box along the axes ("dirichlet" and "neumann" do not)'
+NO_BOX_ADVICE = (
+    'A sample that is no box takes boundary="dirichlet" or "neumann", with lattice="outline".'
+)
 
 
 class Lattice:
@@ -72,10 +74,11 @@ class Lattice:
         self.overhangs = bool((self._extent > 1 + self._face_tolerance).any())
         if box and self.overhangs:
             raise InputError(
-                f"{_NEEDS_BOX}, but the mesh, from {describe_place(low)} to "
-                f"{describe_place(high)}, sticks out of the one with the sides "
-                f"{describe_place(vectors.diagonal())} at {describe_place(self._origin)}. Check "
-                "`lattice`; if the mesh does not span it, put a corner of the box at the origin."
+                "With this boundary= the lattice is a box around the mesh. But the mesh, from "
+                f"{describe_place(low)} to {describe_place(high)}, sticks out of the one with "
+                f"the sides {describe_place(vectors.diagonal())} at "
+                f"{describe_place(self._origin)}. Check `lattice`; if the mesh does not span it, "
+                f"put a corner of the box at the origin. {NO_BOX_ADVICE}"
             )
         if box:  # the solid need not reach its walls
             self._extent = np.ones(dim)
@@ -148,7 +151,10 @@ class Lattice:
 def _along_axes(vectors: Array) -> Array:
     """The same box, with its vectors in the order and the sense of the axes."""
     if not _lie_along_axes(vectors):
-        raise InputError(f"{_NEEDS_BOX}, which the lattice {vectors.tolist()} is not.")
+        raise InputError(
+            f'boundary="mirror" needs a box along the axes, which the lattice {vectors.tolist()} '
+            'is not. "dirichlet" and "neumann" take any.'
+        )
     return np.diag(np.abs(vectors).max(axis=0))
 
 

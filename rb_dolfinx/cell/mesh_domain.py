@@ -17,7 +17,7 @@ from rb_dolfinx.cell.domain import Domain
 from rb_dolfinx.cell.enclosure import OUTLINE, Enclosure, enclose
 from rb_dolfinx.cell.findings import uncarried
 from rb_dolfinx.cell.geometry import Geometry, invert
-from rb_dolfinx.cell.lattice import Lattice, describe_place
+from rb_dolfinx.cell.lattice import NO_BOX_ADVICE, Lattice, describe_place
 from rb_dolfinx.cell.surface import Surface
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
@@ -174,7 +174,7 @@ class MeshDomain(Domain):
             notices.append(
                 f"The mesh does not lie on both faces of its box along {', '.join(axes)}. The "
                 f"box is taken from {low} to {high}; if that is wrong, pass `lattice` and put a "
-                "corner of the box at the origin."
+                f"corner of the box at the origin. {NO_BOX_ADVICE}"
             )
         elif axes and self._boxed:
             notices.append(
@@ -191,4 +191,6 @@ class MeshDomain(Domain):
         if partial := [seam for seam in self.surface.seams if seam.covered < 0.999]:
             shares = ", ".join(f"{seam.covered:.1%} along y{seam.axis}" for seam in partial)
             notices[-1] += f" They overlap by {shares}; nodes far from any solid opposite are free."
+        if self.surface.seams:
+            notices[-1] += f" {NOT_PERIODIC_ADVICE}"
         return notices

@@ -18,7 +18,7 @@ from rb_dolfinx.cell.domain import Domain, Voxels
 from rb_dolfinx.cell.findings import Findings, uncarried
 from rb_dolfinx.cell.lattice import Lattice
 from rb_dolfinx.cell.mesh_domain import MeshDomain
-from rb_dolfinx.cell.voxel_findings import find_in_sample, find_in_voxels
+from rb_dolfinx.cell.voxel_findings import describe_unlike_faces, find_in_sample, find_in_voxels
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.core.parameters import real_array
@@ -71,6 +71,8 @@ class VoxelDomain(Domain):
             found = find_in_voxels(regions < len(phases), self.lattice, boundary)
         self.cut_normals, degenerate = uncarried(boundary, self.lattice, cut)
         self.hinges, self.notices = found.hinges, found.notices() + degenerate
+        if boundary == "periodic" and (found.blocked or found.pinched):
+            self.notices[-1] = " ".join([self.notices[-1], *describe_unlike_faces(regions)])
         at_once = comm.size > 1 and regions.size <= _MESHED_AT_ONCE
         self._meshed = self._mesh() if at_once else None
 

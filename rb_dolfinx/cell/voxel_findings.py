@@ -44,7 +44,7 @@ def find_in_sample(solid: np.ndarray) -> tuple[Findings, np.ndarray]:
     faces = [np.unique(np.take(bodies, [0, -1], axis)) for axis in range(solid.ndim)]
     islands = count - np.count_nonzero(np.unique(np.concatenate(faces)))
     cut = np.array([len(labels) > 1 or not labels[0] for labels in faces])
-    return Findings(int(islands), parts - count), cut
+    return Findings(int(islands), parts - count, detached=bool(islands == count)), cut
 
 
 def describe_unlike_faces(regions: np.ndarray) -> list[str]:
