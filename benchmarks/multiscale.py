@@ -2,7 +2,8 @@
 
 Both sides go from the formula and the mesh to the coarse solution, so training is included. The
 full solves share one fine mesh, one pattern and one symbolic factorization, and evaluate the
-medium as the reduced side does.
+medium as the reduced side does. The error is equal if both sides are as far from the tensors of
+infinitely fine cells.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from scipy.spatial import KDTree
 
 import rb_dolfinx as rb
 from benchmarks.measure import Row, best_times, ratio
@@ -27,6 +29,8 @@ INCOMMENSURATE = (
 JUMPS = "1 + step(sin(t0) + sin(t1))"
 # Runs of less than so many seconds are repeated.
 _SHORT = 1.5
+# The error is measured in so many boxes along each axis.
+_SAMPLED_BOXES = 4
 
 
 @dataclass(frozen=True)
@@ -86,11 +90,13 @@ def reduction(quick: bool) -> Iterator[Row]:
     row, reduced, full = _compared(case)
     yield replace(row, measure=f"{row.measure}, default n = {full.n}", at_least=10)
 
-    # The error is equal if the reduction's is below that of the fine cells, which both share.
-    coarse, fine = (case.solved(case.mesh(2), n=n, tol=None) for n in (full.n, 2 * full.n))
-    ours, shared = _distance(reduced, full), _distance(coarse, fine)
-    label = "the tensors' error, from the reduction / from the fine cells"
-    yield Row(label, ours / shared, f"{ours:.1e} / {shared:.1e}", at_most=1)
+    # The fine cells' error is of second order, so two sizes give the limit.
+    corner = case.mesh(_SAMPLED_BOXES)
+    finer = case.solved(corner, n=2 * full.n, tol=None)
+    limit = (4 * _tensors(finer, finer) - _tensors(full, finer)) / 3
+    ours, theirs = (np.abs(_tensors(p, finer) - limit).max() / limit.max() for p in (reduced, full))
+    label = "the tensors' whole error, reduced / full"
+    yield Row(label, ours / theirs, f"{ours:.1e} / {theirs:.1e}", at_most=1.1)
 
     for name, case in OTHERS.items():
         case = replace(case, boxes=max(2, case.boxes // 4)) if quick else case
@@ -114,7 +120,7 @@ def _compared(case: Case) -> tuple[Row, rb.MultiscaleProblem, rb.MultiscaleProbl
     return replace(row, detail=detail), reduced, full
 
 
-def _distance(problem: rb.MultiscaleProblem, reference: rb.MultiscaleProblem) -> float:
-    """The largest difference of a tensor's entry, relative to the largest entry."""
-    ours, theirs = problem.tensor.x.array, reference.tensor.x.array
-    return float(np.abs(ours - theirs).max() / np.abs(theirs).max())
+def _tensors(problem: rb.MultiscaleProblem, part: rb.MultiscaleProblem) -> np.ndarray:
+    """A problem's tensors in the elements of another, whose mesh is a part of its own."""
+    centres, wanted = (p.tensor.function_space.tabulate_dof_coordinates() for p in (problem, part))
+    return problem.tensor.x.array.reshape(len(centres), -1)[KDTree(centres).query(wanted)[1]]
