@@ -14,10 +14,12 @@ from rb_dolfinx.cell.builder import require_mesh_fits
 from rb_dolfinx.cell.cell import cell_from_arrays
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
+from rb_dolfinx.core.names import COORDINATES
 from rb_dolfinx.core.parameters import real_array
 from rb_dolfinx.formulas.formula import variable
 from rb_dolfinx.fullorder.oversampling import averaged_over
 from rb_dolfinx.library.grids import graded_axis, grid
+from rb_dolfinx.physics.algebra import separate
 from rb_dolfinx.physics.conduction import Conduction
 from rb_dolfinx.physics.material import parse_array
 
@@ -69,8 +71,10 @@ def window(
         raise InputError(f"oversampling must be a finite number, 1 or more, not {oversampling!r}.")
     require_boundary(boundary)
     dim = len(ends)
-    scope = {f"x{k}": variable(f"x{k}") + float(side) * variable(f"y{k}") for k in range(dim)}
-    material = parse_array(conductivity, scope, [(), (dim, dim)]).tolist()
+    material = _medium(conductivity, float(side), np.zeros(dim))
+    if all(separate(entry, set(COORDINATES)) is not None for entry in material.flat):
+        # Expanded about a far origin, a polynomial's terms would nearly cancel.
+        material = _medium(conductivity, float(side), np.nan_to_num(np.clip(0.0, *ends.T)))
     inner = graded_axis(n, [])
     elements = math.ceil(min(n * float(factor), 1e30)) ** dim
     require_mesh_fits(comm, dim, elements, f"A window of {elements:.3g} elements")
@@ -80,11 +84,20 @@ def window(
     data = grid([axis] * dim, lambda y: (np.abs(y - 0.5) > 0.5).any(axis=1), names)
     problem = Conduction(
         cell_from_arrays(comm, data, boundary=boundary),
-        dict.fromkeys((0, 1) if len(margin) else (0,), material),
-        parameters=dict(zip(scope, ends, strict=True)),
+        dict.fromkeys((0, 1) if len(margin) else (0,), material.tolist()),
+        parameters={f"x{k}": pair for k, pair in enumerate(ends)},
         degree=degree,
     )
     return averaged_over(problem, [0]) if len(margin) else problem
+
+
+def _medium(conductivity: Any, side: float, anchor: Array) -> np.ndarray:
+    """A(x + h y), as formulas in x - anchor and anchor + h y."""
+    scope = {
+        f"x{k}": (variable(f"x{k}") - point) + (point + side * variable(f"y{k}"))
+        for k, point in enumerate(anchor.tolist())
+    }
+    return parse_array(conductivity, scope, [(), (len(anchor),) * 2])
 
 
 def _margin(n: int, width: float) -> Array:

@@ -108,3 +108,17 @@ def test_what_does_not_combine_with_oversampling_is_refused():
         rb.library.window(1, h=H, boundary="free")
     with pytest.raises(rb.SolverError, match="memory"):
         rb.library.window(1, h=H, oversampling=1e9)
+
+
+@pytest.mark.parametrize("start", [1e6, -30.0])
+def test_a_polynomial_medium_trains_far_from_the_origin(start):
+    def window(start):
+        medium = f"1 + (x0 - {start}) ** 2 + 3 * (x0 - {start}) * x1 ** 2"
+        box = [(start, start + 0.5), (0, 1)]
+        return rb.library.window(medium, h=H, box=box, n=4, boundary="dirichlet", oversampling=1.5)
+
+    result = rb.train(window(start), tol=1e-3).evaluate({"x0": start + 0.25, "x1": 0.4})
+    expected = window(0.0).solve({"x0": 0.25, "x1": 0.4}).tensor
+    assert result.certified
+    assert (np.abs(result.tensor - expected) <= result.bound).all()
+    assert result.bound.max() < 2e-3 * expected.max()
