@@ -29,18 +29,27 @@ class Quotient:
 
     @cached_property
     def duals(self) -> Array:
-        """As rows, the combinations of the loads whose work is: flux - tensor × gradient."""
-        rows = np.zeros((*self.tensor.shape[:-1], 3 * self._dim))
-        rows[..., self._dim : 2 * self._dim] = np.eye(self._dim)
-        rows[..., 2 * self._dim :] = -self.tensor
-        return rows
+        """The `dual_loads` of the tensor."""
+        return dual_loads(self.tensor)
+
+    def error_factors(self, gap: Array) -> list[tuple[Array, Array]]:
+        """Three pairs of rows R and a gap M, whose energies R M Rᵀ bound the tensor's error.
+
+        With F and G the two means, that error is (δF - T δG) G⁻¹ (I + δG G⁻¹)⁻¹. By Cauchy and
+        Schwarz the first two energies bound (δF - T δG) G⁻¹, and the last two δG G⁻¹.
+        """
+        dim = self._dim
+        return [
+            (self.duals, gap),
+            (self.inverse.swapaxes(-1, -2), gap[..., :dim, :dim]),
+            (np.eye(dim), gap[..., 2 * dim :, 2 * dim :]),
+        ]
 
     def errors(self, gap: Array) -> tuple[Array, Array, Array]:
         """a, b and κ of the bound a_i b_j / (1 - κ) on the error of entry (i, j)."""
-        dim = self._dim
-        rows = np.sqrt(row_energies(self.duals, gap))
-        columns = np.sqrt(row_energies(self.inverse.swapaxes(-1, -2), gap[..., :dim, :dim]))
-        gradients = np.sqrt(np.abs(gap.diagonal(0, -2, -1)[..., 2 * dim :]))
+        *sides, (_, means) = self.error_factors(gap)
+        rows, columns = (np.sqrt(row_energies(*pair)) for pair in sides)
+        gradients = np.sqrt(np.abs(means.diagonal(0, -2, -1)))
         return rows, columns, (columns * gradients).sum(axis=-1, keepdims=True)
 
     def gap(self, gap: Array) -> Array:
@@ -51,6 +60,15 @@ class Quotient:
         widths = np.maximum(rows / a * rows * b, columns / b * columns * a)
         widths = np.divide(widths, 1 - feedback, np.full(widths.shape, np.inf), where=feedback < 1)
         return np.where(np.eye(self._dim, dtype=bool), widths[..., None], 0.0)
+
+
+def dual_loads(tensor: Array) -> Array:
+    """As rows, the combinations of the loads whose work is: flux - tensor × gradient."""
+    dim = tensor.shape[-1]
+    rows = np.zeros((*tensor.shape[:-1], 3 * dim))
+    rows[..., dim : 2 * dim] = np.eye(dim)
+    rows[..., 2 * dim :] = -tensor
+    return rows
 
 
 def row_energies(rows: Array, matrix: Array) -> Array:

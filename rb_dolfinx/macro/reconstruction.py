@@ -64,8 +64,8 @@ class Reconstruction:
             raise InputError("Only a reconstruction on a mesh can be written.")
         geometry = Geometry.of(self.value.function_space.mesh)
         cellwise = {}
-        for function in (self.gradient, self.solid, self.velocity):
-            if function is None:
+        for function in vars(self).values():
+            if function is None or function is self.value:
                 continue
             rows = function.function_space.dofmap.list[: len(geometry.cells), 0]
             cellwise[function.name] = function.x.array.reshape(-1, *function.ufl_shape)[rows]
@@ -162,9 +162,12 @@ def reconstruct(
 
     if isinstance(where, dolfinx.mesh.Mesh):
         value = _function(where, "u", ("Lagrange", 1, shape))
-        value.x.array[:] = at(value.function_space.tabulate_dof_coordinates())[0].ravel()
+        nodes = value.function_space.tabulate_dof_coordinates()
+        # `at` fails on all ranks of the macro mesh at once, but the fine one may be on others.
+        with together(comm_of(where)):
+            value.x.array[:] = at(nodes)[0].ravel()
+            _, slopes, inside, flow = at(Geometry.of(where).centres)
         value.x.scatter_forward()
-        _, slopes, inside, flow = at(Geometry.of(where).centres)
         gradient = _function(where, "gradient", ("DG", 0, (*shape, kinematics.dim)))
         solid = _function(where, "solid", ("DG", 0))
         fill(gradient, slopes[:, None])

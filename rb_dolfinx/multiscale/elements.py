@@ -18,7 +18,7 @@ from rb_dolfinx.runtime.parallel import comm_of, joined
 
 # Vertices are sorted along this direction, to which no edge of a usual grid is normal.
 _DIRECTION = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
-# Translates differ by at most this share of the shortest edge, besides round-off.
+# Translates differ by at most this share of their least height, besides round-off.
 _SAME = 1e-9
 _FLAT = 1e-12
 # A fine mesh draws a curved boundary more closely, so its nodes may lie a little outside.
@@ -55,12 +55,15 @@ class Elements:
         self._vertices = vertices = vertices[self._order]
 
         self.origins, edges = vertices[:, 0], np.diff(vertices, axis=1)
-        lengths, determinants = np.linalg.norm(edges, axis=2), np.abs(invert(edges)[1])
+        lengths, (inverses, signed) = np.linalg.norm(edges, axis=2), invert(edges)
+        determinants = np.abs(signed)
         if (flat := ~(determinants > _FLAT * lengths.prod(axis=1))).any():
             place = describe_place(vertices[flat.argmax()].mean(axis=0))
             raise InputError(f"The element of the mesh at {place} has no volume.")
-        noise = _SAME * lengths.min() + 16 * EPSILON * np.abs(vertices).max()
-        firsts, self.shapes = _alike(edges.reshape(len(edges), -1), noise)
+        # Each element has its own, for each coordinate: a graded mesh has no one scale.
+        heights = 1 / np.abs(inverses).sum(axis=(1, 2))
+        noise = _SAME * heights[:, None] + 16 * EPSILON * np.abs(vertices).max(axis=1)
+        firsts, self.shapes = _alike(edges.reshape(len(edges), -1), np.tile(noise, self.dim))
         self.edges, self.volumes = edges[firsts], determinants[firsts] / (2, 6)[self.dim - 2]
         stretches = determinants[firsts, None, None] ** (1 / self.dim)
         self.frames = self.edges.swapaxes(1, 2) / stretches
@@ -89,7 +92,9 @@ class Elements:
 
     def locate(self, points: Array) -> tuple[np.ndarray, Array]:
         """The element that holds each point, and the point's reference coordinates."""
-        found = self._locator.locate(points)
+        low, high = self._vertices.min(axis=(0, 1)), self._vertices.max(axis=(0, 1))
+        size = high - low  # the distance of a very far point would overflow
+        found = self._locator.locate(points.clip(low - size, high + size))
         if (lost := found.outside > _REACH).any():
             raise InputError(
                 f"{lost.sum()} of {len(points)} points lie outside the coarse mesh; the first is "
@@ -104,13 +109,16 @@ class Elements:
         return Locator(Geometry(self._cell_type, 1, points, cells))
 
 
-def _alike(rows: Array, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each set of rows that agree up to noise, and the set of each row."""
+def _alike(rows: Array, noise: Array) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each set of rows that agree up to each entry's noise, and each row's set."""
     labels = np.zeros(len(rows), int)
-    for column in rows.T:  # rounding would split a set that lies on a boundary; gaps do not
+    # Rounding would split a set that lies on a boundary; gaps do not.
+    for column, allowed in zip(rows.T, noise.T, strict=True):
         order = np.lexsort((column, labels))
-        new = (np.diff(column[order]) > noise) | (np.diff(labels[order]) > 0)
-        labels[order] = np.r_[0, new.cumsum()]
-    firsts = np.unique(labels, return_index=True)[1][labels]
-    drifted = (np.abs(rows - rows[firsts]) > noise).any(axis=1)
-    return np.unique(np.where(drifted, np.arange(len(rows)), firsts), return_inverse=True)
+        gaps = np.diff(column[order]) > np.maximum(allowed[order[1:]], allowed[order[:-1]])
+        labels[order] = np.r_[0, (gaps | (np.diff(labels[order]) > 0)).cumsum()]
+    # The sharpest row stands for its set.
+    order = np.lexsort((noise.sum(axis=1), labels))
+    models = order[np.searchsorted(labels[order], labels)]
+    drifted = (np.abs(rows - rows[models]) > noise).any(axis=1)
+    return np.unique(np.where(drifted, np.arange(len(rows)), models), return_inverse=True)

@@ -10,17 +10,27 @@ import numpy as np
 from petsc4py import PETSc
 
 from rb_dolfinx.cell.geometry import invert
+from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.multiscale.elements import Elements
 from rb_dolfinx.multiscale.medium import Medium
 from rb_dolfinx.multiscale.patch import Patch
 from rb_dolfinx.runtime.solver import LinearSolver, default_options, prefers_direct
 
 _ACCURACY = 1e-11
+# The share of an element's energy that round-off may change.
+_DRIFT = 1e-4
+_SPOILED = (
+    "Round-off spoils the local problem {}: the medium's contrast, or an element's stretch, is too "
+    "large. Lower the conductivity of its best conductor."
+)
 # Small problems are solved together, as the blocks of one matrix with about this many fine cells.
 _BATCH_CELLS = 2**14
 # PETSc's own factorization is the fastest up to these many unknowns, once the pattern is known.
 _SMALL = {2: 15_000, 3: 500}
+# A pore's pivots are as small as its conductivity, and do no harm.
+_ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 
 
 class LocalProblems:
@@ -73,7 +83,10 @@ class LocalProblems:
         count = min(count, self.batch)
         if count not in self._systems:
             self._systems[count] = _Blocks(self.patch, count, self._options)
-        return -self._systems[count].solve(coefficients, loads)
+        try:
+            return -self._systems[count].solve(coefficients, loads)
+        except SolverError as error:
+            raise SolverError(_SPOILED.format("of an element")) from error
 
     def states(self, coefficients: Array) -> tuple[Array, Array]:
         """The unknowns of w, and the field e + ∇w, for each unit vector e."""
@@ -84,7 +97,16 @@ class LocalProblems:
         """⟨A (I + ∇w)⟩ ⟨I + ∇w⟩⁻¹, with both means over the element."""
         coefficients = self.coefficients(members)
         states = self.states(coefficients)[1]
-        fluxes = np.einsum("mijs,mljs->mlis", coefficients, states)
+        return self.quotients(members, states, np.einsum("mijs,mljs->mlis", coefficients, states))
+
+    def quotients(self, members: np.ndarray, states: Array, fluxes: Array) -> Array:
+        """The tensors from the fields e + ∇w and their fluxes, unless those are out of balance."""
+        # A balanced flux does no work on ∇w. A small residual does not show that at high contrast.
+        densities = np.einsum("mlis,mlis->mls", states, fluxes)
+        drifts = densities.sum(axis=2) - np.einsum("mlls->ml", fluxes)
+        if (lost := ~(np.abs(drifts) <= _DRIFT * (densities @ self.patch.inner)).all(axis=1)).any():
+            place = describe_place(self.elements.origins[members[lost.argmax()]])
+            raise SolverError(_SPOILED.format(f"of the element at {place}"))
         return self.patch.mean(fluxes).mT @ invert(self.patch.mean(states).mT)[0]
 
 
@@ -100,7 +122,7 @@ class _Blocks:
         self._matrix = PETSc.Mat().createAIJWithArrays(
             (self._loads.size,) * 2, (starts, columns, self._entries.ravel()), comm=MPI.COMM_SELF
         )
-        self._solver = LinearSolver(MPI.COMM_SELF, options)
+        self._solver = LinearSolver(MPI.COMM_SELF, options | _ANY_PIVOT)
 
     def solve(self, coefficients: Array, loads: Array) -> Array:
         """The solutions for the loads ``(elements, loads, unknowns)``."""

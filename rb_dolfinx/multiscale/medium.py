@@ -19,6 +19,8 @@ from rb_dolfinx.physics.algebra import Terms
 from rb_dolfinx.physics.material import Material, parse_array
 
 _OFFSETS = frozenset(COORDINATES)
+# NumPy copies the operands of a broadcast whose rows are shorter than its buffer.
+_BUFFER = 512
 
 
 class Medium:
@@ -91,7 +93,9 @@ class Medium:
         program, rows = self._programs[groups]
         inputs = {f"x{k}": origins[:, k, None] for k in range(self.dim)}
         inputs |= {f"s{k}": site for k, site in enumerate(sites)}
-        values = program(inputs, (len(origins), sites.shape[-1]))
+        with np.errstate():  # which also restores the buffer's size
+            np.setbufsize(_BUFFER)
+            values = program(inputs, (len(origins), sites.shape[-1]))
         positive = [values[rows[formula]] for formula in self._groups["positive"]]
         terms = [values[rows[formula]] for formula in self._groups["terms"]]
         if not all([*((p > 0).all() for p in positive), *(np.isfinite(t).all() for t in terms)]):

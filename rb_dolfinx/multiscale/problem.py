@@ -25,7 +25,7 @@ from rb_dolfinx.multiscale.medium import Medium
 from rb_dolfinx.multiscale.patch import Patch
 from rb_dolfinx.multiscale.reconstruction import FineScale, fine_scale
 from rb_dolfinx.multiscale.resolution import checked_split
-from rb_dolfinx.multiscale.tensors import element_tensors
+from rb_dolfinx.multiscale.tensors import element_tensors, indefinite
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime.interrupts import deferred_interrupts
 from rb_dolfinx.runtime.memory import require_memory
@@ -37,6 +37,7 @@ _BEYOND = (
     "coordinates with min and max, or use oversampling=1."
 )
 _BYTES_PER_FINE_CELL = {2: 1500, 3: 3000}
+_BEYOND_ANY_MEMORY = 10**8
 
 
 class _Solved(NamedTuple):
@@ -66,7 +67,8 @@ class MultiscaleProblem:
             It is taken at the centre of each fine cell.
         mesh: The coarse mesh, of straight triangles or tetrahedra.
         n: Into how many parts each edge is split. By default as many as resolve the medium, up
-            to 128 in 2D and 32 in 3D. An ``n`` that does not resolve it gives a `Notice`.
+            to 128 in 2D and 32 in 3D. An ``n`` that does not resolve it gives a `Notice`. Both
+            rest on samples, which can miss a feature that fills under 0.1% of the mesh.
         tol: The limit on the relative error that the reduction causes in each element's tensor.
             With None or 0, every element is solved in full.
         oversampling: How many times as wide the local problems are as the elements, rounded up to
@@ -85,7 +87,7 @@ class MultiscaleProblem:
 
     Raises:
         InputError: An argument or a condition is invalid, or the medium is not finite and positive.
-        SolverError: A local problem cannot be solved, or does not fit in memory.
+        SolverError: A local problem is spoiled by round-off, or does not fit in memory.
 
     Example:
         >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -134,15 +136,16 @@ class MultiscaleProblem:
             self.u, stiffness - conditions.work(test), conditions, supports, symmetric, None, None
         )
 
+        if n is not None:
+            self._fitting_layers(n, oversampling)
         self.n = checked_split(self._comm, law, elements, n)
-        layers = math.ceil((1 - 1e-12) * (oversampling - 1) * self.n / (dim + 1))
-        needed = _BYTES_PER_FINE_CELL[dim] * float(self.n + (dim + 1) * layers) ** dim
-        require_memory(self._comm, needed * self._comm.size, f"A local problem with n = {self.n}")
+        layers = self._fitting_layers(self.n, oversampling)
         self._local = LocalProblems(law, elements, Patch(dim, self.n, layers))
         self._tensors, self._bounds = element_tensors(self._comm, self._local, tol)
         fill(self.tensor, self._tensors[elements.owned, None])
         self.max_relative_bound = float(self._bounds.max())
         self.num_full_solves = int((self._bounds == 0).sum())
+        self._definite = not indefinite(self._tensors).any()
         self._last: _Solved | None = None
 
     def solve(self) -> dolfinx.fem.Function:
@@ -180,6 +183,7 @@ class MultiscaleProblem:
         """A bound on the energy norm of the error that the reduction and the solver cause in ``u``.
 
         It compares with ``tol=None``. It leaves out the errors of the method and of the fine cells.
+        It is infinite if oversampling leaves a tensor that is not positive.
         """
         return self._solved().error_bound
 
@@ -199,7 +203,8 @@ class MultiscaleProblem:
             function and two that are taken at the cells' centres.
 
         Raises:
-            InputError: There is no solve yet, or a point lies outside the mesh.
+            InputError: There is no solve yet, or a point lies outside the mesh by more than a
+                tenth of an element. Nearer points are extrapolated.
         """
         return fine_scale(self._comm, self._local, self._solved().nodal, where)
 
@@ -210,11 +215,21 @@ class MultiscaleProblem:
             f"{self.max_relative_bound:.2e}"
         )
 
+    def _fitting_layers(self, n: int, oversampling: float) -> int:
+        """How many layers of fine cells lie around an element, if the memory holds them."""
+        dim, parts = self._elements.dim, min(int(n), _BEYOND_ANY_MEMORY)
+        margin = (min(float(oversampling), _BEYOND_ANY_MEMORY) - 1) * parts
+        layers = math.ceil((1 - 1e-12) * margin / (dim + 1))
+        needed = _BYTES_PER_FINE_CELL[dim] * float(parts + (dim + 1) * layers) ** dim
+        job = f"A local problem with n = {n} and oversampling = {oversampling:g}"
+        require_memory(self._comm, needed * self._comm.size, job)
+        return layers
+
     def _record(self, correction: Array | None) -> _Solved:
         """The solution as it stands, which ``correction``, if known, would make exact."""
         nodal = self._elements.vertex_values(self.u)
         norm = math.sqrt(self._energies(nodal).sum())
-        if correction is None:
+        if correction is None or not self._definite:
             return _Solved(nodal, norm, np.inf)
         with self._equations.shifted(correction):
             exact = self._elements.vertex_values(self.u)

@@ -19,6 +19,7 @@ from rb_dolfinx.macro.reconstruction import Reconstruction
 from rb_dolfinx.multiscale.local import LocalProblems
 from rb_dolfinx.multiscale.patch import centroid
 from rb_dolfinx.runtime.interrupts import user_code
+from rb_dolfinx.runtime.parallel import comm_of
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,14 @@ def fine_scale(comm: MPI.Comm, local: LocalProblems, nodal: Array, where: Any) -
             points = np.atleast_2d(points) if points.size else np.empty((0, dim))
             if points.ndim != 2 or points.shape[1] not in (dim, 3) or not np.isfinite(points).all():
                 raise InputError(f"Points must be finite, and of shape (points, {dim}).")
+            if points[:, dim:].any():
+                raise InputError("The mesh is in 2D, so the points' third coordinate must be 0.")
             values, gradients, fluxes = _at(local, nodal, points[:, :dim])
         return FineScale(values, gradients, np.ones(len(points), bool), flux=fluxes)
 
-    if (geometry := Geometry.of(where)).dim != dim:
-        raise InputError(f"The fine mesh must be in {dim}D, as the coarse one is.")
+    with user_code(comm):
+        if (geometry := Geometry.of(where)).dim != dim:
+            raise InputError(f"The fine mesh must be in {dim}D, as the coarse one is.")
 
     def function(name: str, *element: Any) -> dolfinx.fem.Function:
         return dolfinx.fem.Function(dolfinx.fem.functionspace(where, element), name=name)
@@ -55,7 +59,8 @@ def fine_scale(comm: MPI.Comm, local: LocalProblems, nodal: Array, where: Any) -
     value, solid = function("u", "Lagrange", 1), function("solid", "DG", 0)
     gradient, flux = (function(name, "DG", 0, (dim,)) for name in ("gradient", "flux"))
     nodes = value.function_space.tabulate_dof_coordinates()[:, :dim]
-    with user_code(comm):
+    # The two meshes need not be on the same ranks.
+    with user_code(comm_of(where)), user_code(comm):
         values, gradients, fluxes = _at(local, nodal, np.r_[nodes, geometry.centres])
     value.x.array[:], solid.x.array[:] = values[: len(nodes)], 1.0
     value.x.scatter_forward()

@@ -14,15 +14,17 @@ alone. So their error is of second order, like that of an energy.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rb_dolfinx.cell.geometry import invert
 from rb_dolfinx.core.arrays import Array
+from rb_dolfinx.core.errors import SolverError
 from rb_dolfinx.fullorder.basis import Basis
 from rb_dolfinx.kernel.bordered import BorderedSum
+from rb_dolfinx.kernel.quotient import Quotient, dual_loads
 from rb_dolfinx.multiscale import costs
 from rb_dolfinx.multiscale.affine import AffineMedium
 from rb_dolfinx.multiscale.local import LocalProblems
@@ -45,26 +47,29 @@ def reduce_family(
     """The tensors of some translates and their relative bounds, which are 0 for the snapshots.
 
     An element is settled once its bound meets ``tol``. If the others would be cheaper to solve in
-    full, the greedy stops, and leaves their bounds infinite.
+    full, or round-off defeats the reduced problems, the greedy stops and leaves their bounds
+    infinite.
     """
     model, patch = _Model(local, members[:1], affine), local.patch
     tensors, bounds = np.zeros((len(members), patch.dim, patch.dim)), np.full(len(members), np.inf)
     waiting, worst = np.random.default_rng(0).permutation(len(members)), 0
     excesses = []
-    while True:
-        tensors[worst], bounds[worst] = model.learn(members[worst : worst + 1]), 0.0
-        failed, count = waiting[:0], _CANDIDATES
-        while not len(failed):
-            if not len(waiting := waiting[bounds[waiting] > tol]):
-                return tensors, bounds
-            trial, count = waiting[:count], 2 * count
-            tensors[trial], bounds[trial] = model.evaluate([side[trial] for side in theta])
-            failed = trial[bounds[trial] > tol]
-        excesses.append(float(np.median(bounds[failed].clip(max=1.0))) / tol)
-        spent, left = model.spent / costs.full_solve(patch), int((bounds > tol).sum())
-        if model.is_full or not costs.worth_going_on(excesses, spent, left, len(members)):
-            return tensors, np.where(bounds > tol, np.inf, bounds)
-        worst = failed[bounds[failed].argmax()]
+    with suppress(SolverError, np.linalg.LinAlgError):
+        while True:
+            tensors[worst], bounds[worst] = model.learn(members[worst : worst + 1]), 0.0
+            failed, count = waiting[:0], _CANDIDATES
+            while not len(failed):
+                if not len(waiting := waiting[bounds[waiting] > tol]):
+                    return tensors, bounds
+                trial, count = waiting[:count], 2 * count
+                tensors[trial], bounds[trial] = model.evaluate([side[trial] for side in theta])
+                failed = trial[bounds[trial] > tol]
+            excesses.append(float(np.median(bounds[failed].clip(max=1.0))) / tol)
+            spent, left = model.spent / costs.full_solve(patch), int((bounds > tol).sum())
+            if model.is_full or not costs.worth_going_on(excesses, spent, left, len(members)):
+                break
+            worst = failed[bounds[failed].argmax()]
+    return tensors, np.where(bounds > tol, np.inf, bounds)
 
 
 class _Model:
@@ -104,11 +109,11 @@ class _Model:
         given = flux(self._gradients) + self._fluxes
         slopes = patch.gradient(local.correctors(coefficients, given[None])[0])
         fluxes, states = given + flux(slopes), self._gradients + slopes
-        tensor = patch.mean(fluxes[:dim]).T @ invert(patch.mean(states[:dim]).T)[0]
+        (tensor,) = local.quotients(member, states[None, :dim], fluxes[None, :dim])
         # Of the loads in the element alone, the tensor's error depends on one combination.
         mix = np.eye(len(given))
         if patch.layers:
-            mix = np.r_[mix[:dim], mix[dim : 2 * dim] - tensor @ mix[2 * dim :]]
+            mix = np.r_[mix[:dim], dual_loads(tensor)]
         for side, fields, whole in zip(
             self._sides, (slopes, fluxes), (states, fluxes), strict=True
         ):
@@ -183,24 +188,22 @@ def _tensors(energy: Array, radius: Array, dim: int) -> tuple[Array, Array]:
 
     With S the symmetric part of T, |u · (error) v| ≤ η √(u · S u) √(v · S v).
     """
-    unit, inner, flux = slice(dim), slice(dim, 2 * dim), slice(2 * dim, None)
-    oversampled = energy.shape[1] > dim
-    normalizer = invert(energy[:, flux, unit])[0] if oversampled else np.eye(dim)
-    tensors = energy[:, inner, unit] @ normalizer if oversampled else energy
-    spectrum, axes = np.linalg.eigh(np.nan_to_num(tensors + tensors.mT) / 2)
-    usable = (spectrum[:, 0] > 0) & np.isfinite(tensors).all(axis=(1, 2))
+    quotient = Quotient(energy) if energy.shape[1] > dim else None
+    tensors = quotient.tensor if quotient else energy
+    usable = np.isfinite(tensors).all(axis=(1, 2)) & np.isfinite(radius).all(axis=(1, 2))
+    spectrum, axes = np.linalg.eigh(np.where(usable[:, None, None], tensors + tensors.mT, 0) / 2)
+    usable &= spectrum[:, 0] > 0
     roots = np.sqrt(np.where(usable[:, None], spectrum, 1.0))[..., None]
     whitener = axes.mT / roots
 
-    def largest(rows: Array, loads: slice) -> Array:
-        matrices = np.nan_to_num(rows @ radius[:, loads, loads] @ rows.mT)
+    def largest(rows: Array, gap: Array) -> Array:
+        matrices = np.where(usable[:, None, None], rows @ gap @ rows.mT, 0)
         return np.asarray(np.abs(np.linalg.eigvalsh(matrices)).max(axis=1))
 
-    bounds = right = largest(whitener @ normalizer.mT, unit)
-    if oversampled:
-        # With F and G the two means, the error is (δF - T δG) (G + δG)⁻¹.
-        left = largest(np.concatenate([whitener, -whitener @ tensors], axis=2), slice(dim, None))
-        margin = 1 - np.sqrt(right * largest(axes.mT * roots, flux))
-        usable &= margin > 0
-        bounds = np.sqrt(left * right) / np.where(usable, margin, 1.0)
-    return tensors, np.where(usable, bounds, np.inf)
+    if quotient is None:
+        return tensors, np.where(usable, largest(whitener, radius), np.inf)
+    pairs = zip((whitener, whitener, axes.mT * roots), quotient.error_factors(radius), strict=True)
+    left, right, means = (largest(frame @ rows, gap) for frame, (rows, gap) in pairs)
+    margin = 1 - np.sqrt(right * means)
+    usable &= margin > 0
+    return tensors, np.where(usable, np.sqrt(left * right) / np.where(usable, margin, 1.0), np.inf)

@@ -74,6 +74,11 @@ def element_tensors(comm: MPI.Comm, local: LocalProblems, tol: float | None) -> 
     return tensors, bounds
 
 
+def indefinite(tensors: Array) -> np.ndarray:
+    """Which tensors are not positive."""
+    return np.linalg.eigvalsh(tensors + tensors.mT)[:, 0] <= 0
+
+
 def _reduced(
     comm: MPI.Comm, local: LocalProblems, families: Sequence[np.ndarray], tol: float
 ) -> list[tuple[np.ndarray, tuple[Array, Array]]]:
@@ -117,10 +122,10 @@ def _check(comm: MPI.Comm, places: Array, tensors: Array) -> None:
     if (broken := ~np.isfinite(tensors).all(axis=(1, 2))).any():
         place = describe_place(places[broken.argmax()])
         raise SolverError(f"The local problem of the element at {place} is singular.")
-    if (indefinite := np.linalg.eigvalsh(tensors + tensors.mT)[:, 0] <= 0).any():
+    if (bad := indefinite(tensors)).any():
         notify(
             comm,
-            f"The tensor is not positive in {indefinite.sum()} of {len(tensors)} elements, first "
-            f"at {describe_place(places[indefinite.argmax()])}, so the coarse problem may be "
+            f"The tensor is not positive in {bad.sum()} of {len(tensors)} elements, first "
+            f"at {describe_place(places[bad.argmax()])}, so the coarse problem may be "
             "unstable. Use larger elements, or oversampling=1.",
         )

@@ -42,4 +42,14 @@ for counts, wave, options in [
 # Only the patches of a few elements reach the corner where this medium fails.
 with pytest.raises(rb.InputError, match="beyond the mesh"):
     rb.MultiscaleProblem("2.1 - x0 - x1", box((3, 3), WORLD), n=64, oversampling=2, **CONDITIONS)
+
+# Each rank has its own coarse mesh, and only one rank's part of the fine mesh sticks out of it.
+alone = rb.MultiscaleProblem(1, box((1, 1), MPI.COMM_SELF), **CONDITIONS)
+u, fine = alone.solve(), box((6, 6), WORLD)
+model = rb.train(rb.library.laminate(comm=MPI.COMM_SELF), tol=0.1)
+fine.geometry.x[:] += 2 * (WORLD.rank == 1)
+with pytest.raises(rb.InputError, match="outside"):
+    alone.reconstruct(fine)
+with pytest.raises(rb.InputError, match="outside"):
+    rb.reconstruct(model, u, {"fraction": 0.5, "sigma": 3.0}, fine, epsilon=0.1)
 print("alike")

@@ -153,7 +153,9 @@ def test_it_approaches_the_resolved_solution(tmp_path):
     assert multiscale[1] < plain[1] / 2
 
     field.write(tmp_path / "fine.vtu")
-    assert len(meshio.read(tmp_path / "fine.vtu").point_data["u"]) == 193**2
+    written = meshio.read(tmp_path / "fine.vtu")
+    assert len(written.point_data["u"]) == 193**2
+    assert_allclose(written.cell_data["flux"][0][:, :2].ravel(), field.flux.x.array, rtol=1e-15)
 
 
 @pytest.mark.parametrize("counts", [(4, 1), (1, 2, 1)])
@@ -173,13 +175,16 @@ def test_a_constant_medium_is_its_own_tensor(counts, oversampling):
     assert problem.energy_norm**2 == pytest.approx(gradient @ matrix @ gradient, rel=1e-12)
 
 
+@coarse_cells
 def test_oversampling_finds_the_means_of_a_laminate():
     layers, errors = "5.5 + 4.5 * sign(sin(16 * pi * x0))", []
     for width in (1, 2):
-        problem = rb.MultiscaleProblem(layers, box((1, 1)), oversampling=width, dirichlet=HELD)
-        assert problem.n == 16  # the first that follows the jumps
+        problem = rb.MultiscaleProblem(
+            layers, box((1, 1)), n=16, oversampling=width, dirichlet=HELD
+        )
         errors.append(abs(problem.tensor.x.array[0] * (1 + 1 / 10) / 2 - 1))
     assert errors[1] < errors[0] / 3
+    assert rb.MultiscaleProblem(layers, box((1, 1)), dirichlet=HELD).n % 16 == 0  # on the jumps
 
 
 @coarse_cells
@@ -215,6 +220,8 @@ def test_new_data_need_no_new_local_solves():
     assert problem.reconstruct([]).flux.shape == (0, 2)
     for where, message in [
         ([[0.5, 1.5]], "outside"),
+        ([[1e300, 0]], "outside"),
+        ([[0.5, 0.5, 1]], "third coordinate"),
         ([[np.nan, 0]], "finite"),
         (box([1] * 3), "2D"),
     ]:
@@ -292,9 +299,50 @@ def test_bad_input_is_refused(change, message):
         rb.MultiscaleProblem(**arguments | {"mesh": arguments["mesh"]()})
 
 
-def test_a_local_problem_beyond_the_memory_is_refused():
+@pytest.mark.parametrize("size", [{"n": 10**6}, {"n": 10**400}, {"oversampling": 1e308}])
+def test_a_local_problem_beyond_the_memory_is_refused(size):
     with pytest.raises(rb.SolverError, match="memory"):
-        rb.MultiscaleProblem(1, box((1, 1)), n=10**6, dirichlet=HELD)
+        rb.MultiscaleProblem(1, box((1, 1)), dirichlet=HELD, **size)
+
+
+def test_cells_that_follow_the_jumps_must_also_resolve_the_fields():
+    def board(high, **options):
+        formula = f"1 + {high - 1} * step(sin(8 * pi * x0) * sin(8 * pi * x1))"
+        return rb.MultiscaleProblem(formula, box((1, 1)), dirichlet=HELD, **options)
+
+    # A checkerboard has the geometric mean, and one fine square in each of its own the arithmetic.
+    assert board(3, oversampling=2).tensor.x.array[0] == pytest.approx(np.sqrt(3), rel=0.02)
+    with pytest.warns(rb.Notice, match="n = 8 the fine cells follow the medium's jumps"):
+        assert board(100, n=8).tensor.x.array[0] == pytest.approx(50.5, rel=1e-12)
+
+
+@coarse_cells
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_round_off_at_extreme_contrast_is_refused(oversampling):
+    def tensor(inclusion):
+        inside = "step(0.1 - abs(x0 - 0.7)) * step(0.1 - abs(x1 - 0.25))"
+        formula, mesh = f"{inclusion} ** ({inside})", box((1, 1))
+        problem = rb.MultiscaleProblem(
+            formula, mesh, n=21, oversampling=oversampling, dirichlet=HELD
+        )
+        return problem.tensor.x.array
+
+    assert_allclose(tensor(1e9), tensor(1e7), rtol=0, atol=1e-5)
+    assert_allclose(tensor(1e-30), tensor(1e-7), rtol=0, atol=1e-5)
+    for inclusion in (1e14, 1e15, 1e20):
+        with pytest.raises(rb.SolverError, match="Round-off spoils"):
+            tensor(inclusion)
+
+
+@coarse_cells
+def test_a_tensor_that_is_not_positive_has_no_error_bound():
+    medium = [[1, "40 * sin(9 * x0 + 7 * x1)"], ["-40 * sin(9 * x0 + 7 * x1)", 1]]
+    with pytest.warns(rb.Notice, match="not positive"):
+        problem = rb.MultiscaleProblem(
+            medium, box((4, 4)), n=6, oversampling=2, dirichlet=HELD, source=1
+        )
+    problem.solve()
+    assert problem.error_bound == np.inf
 
 
 def test_the_ranks_change_nothing():

@@ -7,6 +7,7 @@ import ufl
 from multiscale.explicit_basis import box
 
 import rb_dolfinx as rb
+from rb_dolfinx.kernel.bordered import BorderedSum
 from rb_dolfinx.multiscale import costs
 from rb_dolfinx.multiscale.elements import Elements
 from rb_dolfinx.multiscale.local import LocalProblems
@@ -102,6 +103,27 @@ def test_what_cannot_be_reduced_is_solved_in_full(always_pays, medium, options):
 def test_a_greedy_that_costs_too_much_leaves_the_rest_to_full_solves(always_pays, monkeypatch):
     monkeypatch.setattr(costs, "evaluation", lambda *_: 1e12)
     assert 400 < compared(WAVES, box((20, 20)), n=12, tol=1e-2).num_full_solves < 800
+
+
+@pytest.mark.parametrize("error", [rb.SolverError, np.linalg.LinAlgError])
+def test_a_reduced_problem_that_fails_leaves_the_rest_to_full_solves(
+    always_pays, monkeypatch, error
+):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(BorderedSum, "schur", fail)
+    assert compared(WAVES, box((8, 8)), n=8, tol=1e-2).num_full_solves == 128
+
+
+def test_thin_layers_of_a_long_mesh_are_no_translates():
+    mesh, heights = box((1, 3)), np.array([0, 1, 2.2, 3.6]) * 1e-9
+    x = mesh.geometry.x
+    x[:, 0] += 1e6
+    x[:, 1] = heights[np.rint(3 * x[:, 1]).astype(int)]
+    elements = Elements(mesh)
+    volumes = np.sort(elements.volumes[elements.shapes])
+    np.testing.assert_allclose(volumes, np.diff(heights).repeat(2) / 2, rtol=1e-12)
 
 
 def test_translates_are_found_among_other_elements():
