@@ -10,8 +10,6 @@ B is the fluxes' complementary energy. A itself is unknown, so a mesh four times
 for it; that understates the error a little.
 
 A second picture has the exact bracket of full solves in 3D, as the voxels of a gyroid are refined.
-
-Run with `./run demo certificates`.
 """
 
 from pathlib import Path
@@ -149,5 +147,12 @@ def main(
 
 
 if __name__ == "__main__":
-    main()
-    main_3d()
+    from display import flags
+
+    options = flags(
+        __doc__,
+        n=(20, "elements along a side of the paper's cell"),
+        levels=(3, "grids of the gyroid, each twice as fine as the last"),
+    )
+    main(options["n"])
+    main_3d(levels=options["levels"])

@@ -17,14 +17,22 @@ plt.rcParams.update({"figure.constrained_layout.use": True, "axes.titlesize": 11
 
 
 def flags(description: str, **options: tuple[Any, str]) -> dict[str, Any]:
-    """Read the command line. Each option is given by its default and its help."""
+    """Read the command line. Each option is given by its default and its help.
+
+    Numbers must be positive.
+    """
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     for name, (default, text) in options.items():
         kind = {"action": "store_true"} if default is False else {"type": type(default)}
-        parser.add_argument(f"--{name}", default=default, help=text, **kind)
-    return vars(parser.parse_args())
+        shown = f"{text} (default: {default})" if default else text
+        parser.add_argument(f"--{name}", default=default, help=shown, **kind)
+    given = vars(parser.parse_args())
+    for name, value in given.items():
+        if type(value) in (int, float) and not value > 0:
+            parser.error(f"--{name} must be positive, not {value}")
+    return given
 
 
 def say(*lines: object) -> None:

@@ -182,6 +182,7 @@ def test_demo_arguments(checkout):
     assert "demo_paper.py --large" in checkout.run("demo", "--large")
     assert "demo_other.py -x" in checkout.run("demo", "other", "-x")
     assert "The demos are: other paper" in checkout.run("demo", "typo", status=1)
+    assert "Demos: other paper" in checkout.run(status=2)
     assert checkout.run("-n", "3", "demo").startswith(f"mpiexec -n 3 {checkout.root}/.venv/")
     assert "number of ranks" in checkout.run("-n", "2", "test", status=1)
 
