@@ -214,7 +214,7 @@ class Conditions:
         if not anywhere(self._comm, len(facets)):
             raise InputError(
                 f"The {kind} condition with the value {value!r} marks no facet of the boundary. "
-                "To hold a single point, pass a DirichletBC."
+                "To hold a single point, give MacroProblem a DirichletBC."
             )
         return facets, value
 

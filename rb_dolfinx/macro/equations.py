@@ -224,7 +224,8 @@ class Equations:
             )
 
     def _norm(self, values: Array) -> float:
-        return float(np.sqrt(total(self._comm, values @ values)))
+        peak = max(float(largest(self._comm, np.abs(values))), 0.0) or 1.0  # squares may overflow
+        return peak * float(np.sqrt(total(self._comm, np.square(values / peak).sum())))
 
     @property
     def _fixed(self) -> np.ndarray:
@@ -251,9 +252,8 @@ class Equations:
     def _assemble(self, matrix: PETSc.Mat, form: dolfinx.fem.Form) -> float:
         """Assemble a matrix scaled to order one, whatever the units, and return the scale."""
         matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(
-            matrix, form, self._conditions.bcs, 0.0
-        )  # on the diagonal
+        on_diagonal = 0.0  # by position, since its keyword differs between versions
+        dolfinx.fem.petsc.assemble_matrix(matrix, form, self._conditions.bcs, on_diagonal)
         matrix.assemble()
         if len(self._supports.free):
             rows = matrix.getOwnershipRange()[0] + self._supports.pins

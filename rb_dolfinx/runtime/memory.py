@@ -31,7 +31,8 @@ def require_memory(comm: MPI.Comm, needed: float, job: str) -> None:
     machine.Free()
     with together(comm):
         if here > (available := machine_memory()):
+            gigabytes = format(here / 1e9, ",.1f" if here < 1e18 else ".2g")
             raise SolverError(
-                f"{job} needs an estimated {here / 1e9:,.1f} GB of memory on this machine, which "
+                f"{job} needs an estimated {gigabytes} GB of memory on this machine, which "
                 f"has {available / 1e9:,.1f} GB. Coarsen the cell, or use more machines with MPI."
             )

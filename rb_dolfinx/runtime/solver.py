@@ -186,10 +186,11 @@ class LinearSolver:
             own_rtol = rtol
         self._ksp.setTolerances(rtol=own_rtol, atol=0.0 if binding else own_atol)
         self._b.array[:] = rhs
-        scale = self._b.norm()
-        if scale == 0:
+        peak = self._b.norm(PETSc.NormType.INFINITY)  # the squares may vanish or overflow
+        if peak == 0:
             return np.zeros_like(rhs)
-        self._b.scale(1 / scale)
+        self._b.array[:] = rhs / peak
+        scale = peak * self._b.normalize()
         try:
             with self._settings.active():
                 (self._ksp.solveTranspose if adjoint else self._ksp.solve)(self._b, self._x)

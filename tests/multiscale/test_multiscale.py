@@ -207,6 +207,15 @@ def test_neither_units_nor_the_order_of_vertices_matter():
     assert_allclose(solved(1e-6, 0.3, 1e-17, shuffled), solved(1, 0, 1, cells), rtol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_solution_whose_squares_leave_the_range_of_floats(unit):
+    def solved(conductivity):
+        options = {"n": 1, "dirichlet": HELD, "source": 1.0}
+        return rb.MultiscaleProblem(conductivity, box((3, 3)), **options).solve().x.array
+
+    assert_allclose(unit * solved(unit), solved(1.0), rtol=1e-12)
+
+
 def test_new_data_need_no_new_local_solves():
     mesh = box((3, 3))
     source = dolfinx.fem.Constant(mesh, 1.0)
