@@ -72,6 +72,12 @@ def test_the_online_layers_import_numpy_alone(layer):
     assert "pickle" not in used
 
 
+@pytest.mark.parametrize("layer", LAYERS[LAYERS.index("runtime") + 1 :])
+def test_a_finite_element_layer_checks_the_installation_first(layer):
+    body = ast.parse((PACKAGE / layer / "__init__.py").read_text()).body
+    assert "from rb_dolfinx import runtime as runtime" in map(ast.unparse, body[1:2])
+
+
 def test_files_need_neither_dolfinx_nor_mpi():
     assert not {parts[0] for parts in imports(PACKAGE / "files")} & {
         "dolfinx",
