@@ -9,7 +9,7 @@ takes the energies from its matrix.
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -135,7 +135,7 @@ def fastest_solver(system: System, reference: np.ndarray) -> tuple[str, float]:
 
 
 def against_sfepy(quick: bool) -> Iterator[Row]:
-    """One full solve. Our side keeps its automatic choice of solver."""
+    """One full solve. Each side takes the loosest tolerance that is accurate."""
     if not find_spec("sfepy"):
         print("  Skipped: it needs `pip install sfepy`.")
         return
@@ -147,10 +147,11 @@ def against_sfepy(quick: bool) -> Iterator[Row]:
     voxels = rb.Cell.from_voxels(labels)
     solids = {phase: rb.Isotropic(E=E, nu=NU) for phase, E in enumerate(_MODULI)}
 
-    def as_mesh(tol: float = ACCURACY) -> np.ndarray:
-        return rb.Elasticity(rb.Cell(voxels.mesh, voxels.tags), solids).solve(tol=tol).tensor
+    def as_mesh(tol: float, options: dict[str, str] | None = None) -> np.ndarray:
+        problem = rb.Elasticity(rb.Cell(voxels.mesh, voxels.tags), solids)
+        return problem.solve(tol=tol, petsc_options=options).tensor
 
-    def as_image(tol: float = ACCURACY) -> np.ndarray:
+    def as_image(tol: float) -> np.ndarray:
         return problem_on("sphere", labels, "elasticity").solve({"k": CONTRAST}, tol=tol).tensor
 
     reference, mesh = as_image(1e-10), sfepy_mesh(voxels)
@@ -159,7 +160,16 @@ def against_sfepy(quick: bool) -> Iterator[Row]:
     def theirs() -> np.ndarray:
         return by_sfepy(assemble(mesh.copy()), SOLVERS[name], tol)
 
-    sides = {"SfePy": theirs, "ours on the mesh": as_mesh, "ours on the image": as_image}
+    def loosest(solve: Callable[[float], np.ndarray]) -> Callable[[], np.ndarray]:
+        accurate = (t for t in _TOLERANCES if tensor_error(solve(t), reference).max() <= ACCURACY)
+        return partial(solve, next(accurate))
+
+    sides = {
+        "SfePy": theirs,
+        "ours on the mesh": loosest(as_mesh),
+        "ours there with Jacobi": loosest(partial(as_mesh, options={"pc_type": "jacobi"})),
+        "ours on the image": loosest(as_image),
+    }
     for side, solve in sides.items():
         error = tensor_error(solve(), reference).max()
         yield Row(f"{label}: true error, {side}", error, "", at_most=ACCURACY)
