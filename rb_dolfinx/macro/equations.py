@@ -21,6 +21,7 @@ from rb_dolfinx.macro.newton import LowRank, newton
 from rb_dolfinx.macro.supports import Action, Supports, owned_vector
 from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.runtime import jit
+from rb_dolfinx.runtime.interrupts import deferred_interrupts
 from rb_dolfinx.runtime.parallel import anywhere, comm_of, largest, notify, total
 from rb_dolfinx.runtime.solver import (
     LinearSolver,
@@ -168,6 +169,17 @@ class Equations:
     def full_residual(self) -> Array:
         """The residual at all owned unknowns. At the fixed ones it is what they bear."""
         return self._supports.balanced(owned_vector(self._residual))
+
+    @contextmanager
+    def attempt(self) -> Iterator[Callable[[], None]]:
+        """Defer Ctrl-C, and put ``u`` back after any error, so that a smaller load can follow."""
+        start = self._u.x.array.copy()
+        try:
+            with deferred_interrupts(self._comm) as stop_if_interrupted:
+                yield stop_if_interrupted
+        except BaseException:
+            self._u.x.array[:] = start
+            raise
 
     @contextmanager
     def shifted(self, change: Array) -> Iterator[None]:

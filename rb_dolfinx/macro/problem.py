@@ -30,7 +30,6 @@ from rb_dolfinx.macro.space import element_degree, rule_degree, unknown
 from rb_dolfinx.macro.supports import Supports
 from rb_dolfinx.macro.tangent import Tangent
 from rb_dolfinx.online.model import Model, parts_of
-from rb_dolfinx.runtime.interrupts import deferred_interrupts
 from rb_dolfinx.runtime.parallel import comm_of, together
 from rb_dolfinx.runtime.solver import Options
 
@@ -179,13 +178,9 @@ class MacroProblem:
                 or the loads of a floating part are out of balance.
             SolverError: A solver did not converge.
         """
-        self._last, self.residuals, start = None, [], self.u.x.array.copy()
-        try:
-            with deferred_interrupts(self._comm) as stop_if_interrupted:
-                last = self._solve(stop_if_interrupted)
-        except BaseException:
-            self.u.x.array[:] = start  # so that a smaller load step can follow
-            raise
+        self._last, self.residuals = None, []
+        with self._equations.attempt() as stop_if_interrupted:
+            last = self._solve(stop_if_interrupted)
         self._last = last
         return self.u
 

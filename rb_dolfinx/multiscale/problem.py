@@ -27,7 +27,6 @@ from rb_dolfinx.multiscale.reconstruction import FineScale, fine_scale
 from rb_dolfinx.multiscale.resolution import checked_split
 from rb_dolfinx.multiscale.tensors import element_tensors, indefinite
 from rb_dolfinx.online.kinematics import Kinematics
-from rb_dolfinx.runtime.interrupts import deferred_interrupts
 from rb_dolfinx.runtime.memory import require_memory
 from rb_dolfinx.runtime.parallel import anywhere, comm_of
 from rb_dolfinx.runtime.threads import one_thread
@@ -162,14 +161,10 @@ class MultiscaleProblem:
         """
         if anywhere(self._comm, not np.array_equal(self._points, self._mesh.geometry.x)):
             raise InputError("The mesh has moved since its local problems were solved.")
-        self._last, start = None, self.u.x.array.copy()
-        try:
-            with deferred_interrupts(self._comm):
-                self._conditions.refresh()
-                last = self._record(self._equations.solve_linear())
-        except BaseException:
-            self.u.x.array[:] = start
-            raise
+        self._last = None
+        with self._equations.attempt():
+            self._conditions.refresh()
+            last = self._record(self._equations.solve_linear())
         self._last = last
         return self.u
 
