@@ -253,8 +253,8 @@ class Cell:
             lines.append(f"  holes: {1 - sum(domain.fractions.values()):.2%}")
         remarks = [*domain.notices]
         if domain.boundary != "periodic":
-            outlined = domain.voxels is None and domain.meshed.outlined
-            lines.insert(2, f"  boundary: {domain.boundary}" + ", on the mesh's outline" * outlined)
+            place = ", on the mesh's outline" if domain.outlined else ""
+            lines.insert(2, f"  boundary: {domain.boundary}{place}")
         elif domain.voxels is not None:
             remarks += describe_unlike_faces(domain.voxels.regions)
         return "\n".join(lines + [f"  {remark}" for remark in remarks])

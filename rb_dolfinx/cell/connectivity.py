@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix
 import dolfinx
 import numpy as np
 
@@ -53,9 +52,9 @@ def analyse(mesh: dolfinx.mesh.Mesh, lattice: Lattice, surface: Surface) -> Conn
     """The connectivity of a mesh with holes."""
     comm, geometry = comm_of(mesh), Geometry.of(mesh)
     join = _repeated if surface.periodic else _reflected
-    pieces, count = _pieces(comm, geometry.cells, mesh.geometry.index_map())
+    pieces, count = joined_cells(comm, geometry.cells, mesh.geometry.index_map())
     bodies = join(lattice, surface, count, joined(comm, pieces[surface.cells]), by_nodes=True)
-    blocks, count = _pieces(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))
+    blocks, count = joined_cells(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))
     parts = join(lattice, surface, count, joined(comm, blocks[surface.cells]), by_nodes=False)
 
     spans = np.linalg.matrix_rank(bodies.periods)
@@ -78,8 +77,8 @@ def analyse_sample(
         That, and for each lattice direction whether its two faces belong to several bodies.
     """
     comm, geometry = comm_of(mesh), Geometry.of(mesh)
-    bodies, count = _pieces(comm, geometry.cells, mesh.geometry.index_map())
-    parts = _pieces(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))[1]
+    bodies, count = joined_cells(comm, geometry.cells, mesh.geometry.index_map())
+    parts = joined_cells(comm, cell_facets(mesh), mesh.topology.index_map(geometry.dim - 1))[1]
     outer = joined(comm, bodies[surface.cells])
     findings = Findings(count - len(np.unique(outer)), parts - count, detached=not len(outer))
     faces = lattice.sides(surface.corners).all(axis=1).any(axis=1)
@@ -175,8 +174,7 @@ def _facet_centres(
     geometry: Geometry, cells: np.ndarray, facets: np.ndarray
 ) -> tuple[Array, Array]:
     """The middle of each facet, curved or not, and the way there from the middle of its cell."""
-    vertices = basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1]
-    middles = geometry.vertices[vertices].mean(axis=1)
+    middles = geometry.facet_centres
     values, slopes = tabulate(geometry.cell_type, geometry.degree, middles)
     rates = np.einsum("fni,fi->fn", slopes, middles - geometry.vertices.mean(axis=0))
     nodes = geometry.points[geometry.cells[cells]]
@@ -198,10 +196,13 @@ def _outward(corners: Array, away: Array) -> Array:
     return normal * np.clip(depth, -width, width)[:, None]
 
 
-def _pieces(
+def joined_cells(
     comm: MPI.Comm, entities: np.ndarray, index_map: dolfinx.common.IndexMap
 ) -> tuple[np.ndarray, int]:
-    """Label the owned cells so that those that share an entity, on any rank, agree."""
+    """Labels that agree for cells which share an entity on any rank, and their number. Collective.
+
+    ``entities`` has a row for each cell, with its nodes or its facets. Ghosts are allowed.
+    """
     local = index_map.size_local + index_map.num_ghosts
     label = merge_labels(local, entities[:, :1].repeat(entities.shape[1]), entities.ravel())
     used = np.unique(entities)

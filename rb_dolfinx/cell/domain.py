@@ -50,6 +50,7 @@ class Domain(ABC):
         cut_normals: Under "neumann", the unit normals of the faces that can carry no uniform
             traction, since holes cut them or part them from the opposite face. As rows.
         notices: What the user should be told.
+        outlined: Whether the cell's boundary is its mesh's outline, whatever the lattice.
         voxels: The image, if the cell is one.
     """
 
@@ -66,6 +67,7 @@ class Domain(ABC):
     hinges: int
     cut_normals: Array
     notices: list[str]
+    outlined: bool = False
     voxels: Voxels | None = None
 
     @property

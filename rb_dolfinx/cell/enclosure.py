@@ -20,8 +20,9 @@ from rb_dolfinx.runtime.parallel import anywhere, comm_of, joined, total
 
 # The value of `lattice` that makes the mesh's outline the boundary.
 OUTLINE = "outline"
+# A mesh with more than this share of its lattice cell's volume does not fit it.
+OVERFULL = 1.001
 
-_OVERFULL = 1.001
 _AS_BOX = (
     "The mesh lies on every face of its bounding box, so it is taken as a sample of that box, and "
     "its notches as holes. If its own outline is the cell's boundary, pass lattice='outline'."
@@ -85,7 +86,7 @@ def enclose(mesh: dolfinx.mesh.Mesh, lattice: Lattice, outlined: bool | None) ->
         if framed and not convex and not shells.lacks_one_corner(lattice, joined(comm, on_box)):
             return Enclosure(on_box, lattice.volume, cut, notice=_AS_BOX)
         notice = _AS_OUTLINE if framed or not convex else None
-    elif not outlined and shells.volume > _OVERFULL * lattice.volume:
+    elif not outlined and shells.volume > OVERFULL * lattice.volume:
         raise InputError(
             f"The mesh's outline encloses {shells.volume / lattice.volume:.4g} times the volume "
             "of its lattice cell. Correct `lattice`, or pass lattice='outline'."

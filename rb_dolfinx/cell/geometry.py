@@ -121,7 +121,7 @@ class Geometry:
 
     def facet_vertices(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """The nodes at the vertices of one facet of each of some cells."""
-        return self.cells[cells[:, None], self._facets[facets]]
+        return self.cells[cells[:, None], self.facets[facets]]
 
     def normal_moments(self, cells: np.ndarray, facets: np.ndarray, degree: int) -> Array:
         """∫ φ n over one facet of each of some cells, for each basis function φ of a degree.
@@ -133,7 +133,7 @@ class Geometry:
         points, weights = basix.make_quadrature(facet_type, degree + 2 * self.degree)
         moments = np.zeros((len(cells), element.dim, self.dim))
         for facet, normal in enumerate(basix.cell.facet_outward_normals(kind)):
-            vertices = self.vertices[self._facets[facet]]
+            vertices = self.vertices[self.facets[facet]]
             edges = vertices[1 : self.dim] - vertices[0]
             reference = vertices[0] + points @ edges
             own = np.flatnonzero(facets == facet)
@@ -146,8 +146,14 @@ class Geometry:
         return moments
 
     @cached_property
-    def _facets(self) -> np.ndarray:
+    def facets(self) -> np.ndarray:
+        """The vertices of each facet of the reference cell."""
         return np.array(basix.topology(basix.CellType[self.cell_type])[self.dim - 1])
+
+    @property
+    def facet_centres(self) -> Array:
+        """The middle of each facet of the reference cell."""
+        return self.vertices[self.facets].mean(axis=1)
 
     def parts(self) -> list[Geometry]:
         """The cells in groups whose Jacobians take little memory."""

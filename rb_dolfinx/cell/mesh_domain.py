@@ -14,7 +14,7 @@ from rb_dolfinx.cell import connectivity
 from rb_dolfinx.cell.boundary import NOT_PERIODIC_ADVICE, UNIFORM, Parity, motion_parity
 from rb_dolfinx.cell.constraint import ConstrainedSpace
 from rb_dolfinx.cell.domain import Domain
-from rb_dolfinx.cell.enclosure import OUTLINE, Enclosure, enclose
+from rb_dolfinx.cell.enclosure import OUTLINE, OVERFULL, Enclosure, enclose
 from rb_dolfinx.cell.findings import uncarried
 from rb_dolfinx.cell.geometry import Geometry, invert
 from rb_dolfinx.cell.lattice import NO_BOX_ADVICE, Lattice, describe_place
@@ -34,9 +34,6 @@ class MeshDomain(Domain):
         names: Phase numbers by name.
         boundary: The conditions on its faces.
         voxels: An image starts at 0 and has no cracks. Its solid may face void across the period.
-
-    Attributes:
-        outlined: Whether the cell's boundary is the mesh's outline, whatever the lattice.
     """
 
     def __init__(
@@ -72,7 +69,7 @@ class MeshDomain(Domain):
         self.has_holes = anywhere(self.comm, len(self.surface.free_cells))
         self.connectivity = connectivity.Connectivity(np.zeros(len(phases), int))
         crack = None
-        overfull = (filled := sum(self.fractions.values())) > 1.001
+        overfull = (filled := sum(self.fractions.values())) > OVERFULL
         if self.has_holes and not voxels and not (overfull and self.lattice.overhangs):
             crack = connectivity.find_cracks(mesh, self.lattice, self.surface, phases)
         if overfull:

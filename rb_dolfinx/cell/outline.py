@@ -68,5 +68,4 @@ def frame(domain: Domain) -> Array:
     lattice = domain.lattice
     bits = [1 << axis for axis in range(domain.dim)]
     edges = [(k, k | bit) for k in range(2**domain.dim) for bit in bits if not k & bit]
-    outlined = lattice.overhangs or (domain.voxels is None and domain.meshed.outlined)
-    return lattice.corners()[edges][: 0 if outlined else None]
+    return lattice.corners()[edges][: 0 if lattice.overhangs or domain.outlined else None]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from rb_dolfinx.cell.lattice import merge_labels
+from rb_dolfinx.cell.connectivity import joined_cells
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime.parallel import comm_of, joined, total
@@ -88,25 +88,6 @@ class Pieces:
         return scipy.sparse.vstack(
             [supports, hinges - values(hinged, self._labels[cells].repeat(dofmap.bs))]
         )
-
-
-def joined_cells(
-    comm: MPI.Comm, joints: np.ndarray, numbering: dolfinx.common.IndexMap
-) -> tuple[np.ndarray, int]:
-    """Labels that agree for cells which share a joint on any rank, and their number. Collective.
-
-    ``joints`` has a row for each cell, ghosts included, with its nodes or its facets.
-    """
-    count = numbering.size_local + numbering.num_ghosts
-    own = merge_labels(count, joints[:, 0].repeat(joints.shape[1]), joints.ravel())
-    own = own.astype(np.int64) * comm.size + comm.rank
-    owners = dolfinx.la.vector(numbering, dtype=np.int64)
-    owners.array[:] = own
-    owners.scatter_forward()
-    crossing, names = own != owners.array, np.unique(joined(comm, np.unique(own)))
-    links = joined(comm, np.unique(np.c_[own[crossing], owners.array[crossing]], axis=0))
-    merged = merge_labels(len(names), *np.searchsorted(names, links).T)
-    return merged[np.searchsorted(names, own[joints[:, 0]])], int(merged.max()) + 1
 
 
 def _loosest(gram: scipy.sparse.csc_array, count: int) -> int | None:

@@ -8,12 +8,13 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rb_dolfinx.cell.connectivity import joined_cells
 from rb_dolfinx.cell.geometry import Geometry
 from rb_dolfinx.cell.lattice import describe_place
 from rb_dolfinx.core.arrays import Array
 from rb_dolfinx.core.errors import InputError
 from rb_dolfinx.macro.conditions import Conditions
-from rb_dolfinx.macro.pieces import FREE, Pieces, joined_cells
+from rb_dolfinx.macro.pieces import FREE, Pieces
 from rb_dolfinx.online.kinematics import Kinematics
 from rb_dolfinx.runtime import jit
 from rb_dolfinx.runtime.parallel import comm_of, largest, notify, smallest, total

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import basix
 import numpy as np
 
 from rb_dolfinx.cell.geometry import Geometry, invert, tabulate
@@ -34,7 +33,7 @@ class RaviartThomas:
         cells, dim = self.quadrature.cells, domain.dim
         self.network = Network(domain, cells, forms.load_class.odd)
         geometry = domain.geometry.subset(domain.geometry.cells[cells])
-        middle, centres = geometry.vertices.mean(axis=0), _facet_centres(geometry)
+        middle, centres = geometry.vertices.mean(axis=0), geometry.facet_centres
         self._jacobians = geometry.slopes(geometry.points, middle[None])[:, 0].copy()
         sizes = np.abs(invert(self._jacobians)[1]) / domain.lattice.volume
         self._piola = (self._jacobians / sizes[:, None, None])[:, None]
@@ -196,7 +195,7 @@ def _uniform_inflows(forms: Forms) -> tuple[Array, np.ndarray]:
     """The flow of each uniform traction through the ports on the boundary, and those ports."""
     domain, cells = forms.coefficient.domain.meshed, forms.coefficient.quadrature.cells
     geometry, outer = domain.geometry, (domain.surface.cells, domain.surface.facets)
-    driven = np.zeros((len(geometry.cells), len(_facet_centres(geometry))), bool)
+    driven = np.zeros((len(geometry.cells), len(geometry.facets)), bool)
     if not forms.mean:
         return np.zeros((0, 0)), driven[cells]
     normals = np.zeros((*driven.shape, domain.dim))
@@ -205,14 +204,9 @@ def _uniform_inflows(forms: Forms) -> tuple[Array, np.ndarray]:
     return inflows, driven[cells]
 
 
-def _facet_centres(geometry: Geometry) -> Array:
-    facets = basix.topology(basix.CellType[geometry.cell_type])[geometry.dim - 1]
-    return geometry.vertices[facets].mean(axis=1)
-
-
 def _unit_fields(geometry: Geometry, points: Array) -> Array:
     """For each facet of the reference element, the field that sends 1 through it and no other."""
     if geometry.is_simplex:  # facet k lies opposite vertex k, and the volume is 1 / dim!
         return (geometry.dim - 1) * (points - geometry.vertices[:, None])
-    centres = _facet_centres(geometry)[:, None]
+    centres = geometry.facet_centres[:, None]
     return (centres != 0.5) * (points - (1 - centres))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -190,7 +189,7 @@ def _fans(domain: MeshDomain, cells: np.ndarray) -> np.ndarray:
 
     # A facet is known by its vertices' unknowns, which are the same across the period.
     everywhere = joined(comm, vertices)
-    local = np.array(basix.topology(basix.CellType[domain.cell_type])[domain.dim - 1])
+    local = domain.geometry.facets
     ends = everywhere[:, local].reshape(-1, local.shape[1])
     facets = np.unique(np.sort(ends), axis=0, return_inverse=True)[1].reshape(-1, 1)
     hinges = np.unique(facets * (space.size + 1) + ends, return_inverse=True)[1].ravel()
